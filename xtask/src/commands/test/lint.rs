@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+//! The checks that run none of the project's code.
+
+use super::loom::loom_cargo;
+use super::Part;
+use crate::commands::fmt::rustfmt;
+use crate::process::{cargo, step, Run};
+use crate::setup::{self, Toolchain};
+use crate::{root, sources, target_dir, Result};
+use std::process::Command;
+
+pub(super) const PART: Part =
+    Part { about: "licence lines, rustfmt, clippy, and the library on every target", run };
+
+const SPDX: &str = "SPDX-License-Identifier: MIT OR Apache-2.0";
+
+/// A target with no compare-and-swap instruction.
+const NO_CAS_TARGET: &str = "thumbv6m-none-eabi";
+
+fn run() -> Result {
+    step("licence lines and rustfmt");
+    licence_lines()?;
+    rustfmt(true)?;
+
+    setup::component("clippy", "clippy")?;
+    step("clippy: host");
+    deny_warnings(cargo("clippy --workspace --all-targets --all-features"))?;
+    step("clippy: loom");
+    deny_warnings(loom_cargo("clippy --lib --test loom"))?;
+    without_compare_and_swap()
+}
+
+fn deny_warnings(mut clippy: Command) -> Result {
+    clippy.args(["--quiet", "--", "--deny=warnings"]).run()
+}
+
+fn licence_lines() -> Result {
+    let mut missing = String::new();
+    for file in sources::find(root(), &["rs", "s", "S", "ld", "c", "h", "sh", "py"])? {
+        // The second line, for a script that starts with `#!`.
+        if !std::fs::read_to_string(&file)?.lines().take(2).any(|line| line.contains(SPDX)) {
+            missing += &format!("\n    {}", file.strip_prefix(root())?.display());
+        }
+    }
+    if missing.is_empty() {
+        return Ok(());
+    }
+    Err(format!("these files do not start with `{SPDX}`:{missing}").into())
+}
+
+/// The user picks a back end of `portable-atomic`: both must work, and none must be explained.
+fn without_compare_and_swap() -> Result {
+    let library = |subcommand: &str, flags: &[&str], dir: &str| -> Result<Command> {
+        let mut cargo = Toolchain::for_target(NO_CAS_TARGET)?.rustflags(flags).cargo(subcommand);
+        cargo.args(["--package", "smp-mm", "--target-dir"]).arg(target_dir(dir));
+        Ok(cargo)
+    };
+    step(format_args!("clippy: {NO_CAS_TARGET}, with each back end of portable-atomic"));
+    let single_core = ["--cfg=portable_atomic_unsafe_assume_single_core"];
+    deny_warnings(library("clippy", &single_core, "single-core")?)?;
+    deny_warnings(library("clippy --features portable-atomic/critical-section", &[], "no-cas")?)?;
+
+    match library("check", &[], "no-cas")?.read() {
+        Ok(_) => Err(format!("the library builds for {NO_CAS_TARGET} with no back end").into()),
+        Err(error) if error.to_string().contains("`critical-section`") => Ok(()),
+        Err(error) => Err(format!("the error does not name a back end to enable: {error}").into()),
+    }
+}
