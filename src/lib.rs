@@ -3,3 +3,20 @@
 //! The concurrent core of a kernel's memory manager.
 
 #![no_std]
+
+#[cfg(feature = "std")]
+extern crate std;
+
+#[path = "../arch/mod.rs"]
+pub mod arch;
+#[cfg(not(smp_mm_loom))]
+mod layout;
+mod primitives;
+pub mod sync;
+
+pub use primitives::list::{self, ListHead};
+pub use primitives::page_ref::{Frozen, GetError, PageRef};
+pub use primitives::vm_refcnt::{
+    Aborted, ReadError, ReadGuard, VmRefcnt, WriteGuard, VMA_LOCK_OFFSET, VMA_REF_LIMIT,
+};
+pub use primitives::wait::{Spin, Wait, WaitWord};
