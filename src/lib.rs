@@ -11,9 +11,11 @@ extern crate std;
 pub mod arch;
 #[cfg(not(smp_mm_loom))]
 mod layout;
+mod platform;
 mod primitives;
 pub mod sync;
 
+pub use platform::*;
 pub use primitives::list::{self, ListHead};
 pub use primitives::page_ref::{Frozen, GetError, PageRef};
 pub use primitives::vm_refcnt::{

@@ -1,0 +1,115 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+//! What the crate asks of a kernel, and two ready-made answers.
+
+#[cfg(all(
+    target_os = "none",
+    any(
+        target_arch = "aarch64",
+        target_arch = "riscv32",
+        target_arch = "riscv64",
+        target_arch = "x86_64"
+    )
+))]
+mod bare_metal;
+#[cfg(feature = "std")]
+mod host;
+mod section;
+
+#[cfg(all(
+    target_os = "none",
+    any(
+        target_arch = "aarch64",
+        target_arch = "riscv32",
+        target_arch = "riscv64",
+        target_arch = "x86_64"
+    )
+))]
+pub use bare_metal::BareMetal;
+#[cfg(feature = "std")]
+pub use host::Host;
+pub(crate) use section::{relax, Section};
+
+use crate::{arch, Wait, WaitWord};
+
+/// A kernel's interrupt masking, CPU numbers and sleeping.
+///
+/// A wrong implementation may be slow or may deadlock. It cannot corrupt memory.
+///
+/// `BareMetal` (on kernel targets) and `Host` (with the `std` feature) are ready to use.
+///
+/// ```
+/// # mod kernel {
+/// #     pub struct IrqGuard;
+/// #     pub fn irq_save() -> IrqGuard { IrqGuard }
+/// #     pub fn cpu_id() -> usize { 0 }
+/// #     pub fn sleep_if(_: usize, _: impl Fn() -> bool) {}
+/// #     pub fn wake_all(_: usize) {}
+/// # }
+/// use smp_mm::{Platform, WaitWord};
+///
+/// struct MyKernel;
+///
+/// impl Platform for MyKernel {
+///     type Guard = kernel::IrqGuard;
+///
+///     fn enter() -> Self::Guard {
+///         kernel::irq_save()
+///     }
+///     fn cpu() -> usize {
+///         kernel::cpu_id()
+///     }
+///     fn wait(word: WaitWord<'_>) {
+///         kernel::sleep_if(word.address(), || word.unchanged());
+///     }
+///     fn wake(address: usize) {
+///         kernel::wake_all(address);
+///     }
+/// }
+/// ```
+pub trait Platform: 'static {
+    /// Ends the section when it is dropped.
+    type Guard;
+
+    /// Starts a section in which this CPU is neither interrupted nor preempted. Sections nest.
+    ///
+    /// Inside one, the crate never allocates, frees or sleeps, and calls no code of the kernel's
+    /// but this trait.
+    fn enter() -> Self::Guard;
+
+    /// The current CPU's number. It only picks one of 64 slots, so numbers may be sparse, large,
+    /// shared or out of date. Small dense numbers are fastest.
+    fn cpu() -> usize;
+
+    /// Called in every spin, often with interrupts masked. A kernel that shoots down TLBs answers
+    /// requests here. A panic in it aborts, since a list may be half relinked.
+    #[inline]
+    fn relax() {
+        arch::cpu_relax();
+    }
+
+    /// Sleeps as [`Wait::wait`] says. The default spins.
+    #[inline]
+    fn wait(word: WaitWord<'_>) {
+        let _ = word;
+        Self::relax();
+    }
+
+    /// Wakes as [`Wait::wake`] says.
+    #[inline]
+    fn wake(address: usize) {
+        let _ = address;
+    }
+}
+
+impl<P: Platform> Wait for P {
+    #[inline]
+    fn wait(word: WaitWord<'_>) {
+        <P as Platform>::wait(word);
+    }
+
+    #[inline]
+    fn wake(address: usize) {
+        <P as Platform>::wake(address);
+    }
+}

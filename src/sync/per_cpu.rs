@@ -1,0 +1,89 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+//! Values that each CPU keeps on a cache line of its own.
+
+use core::ops::Deref;
+
+use crate::arch::atomic::Ordering::Relaxed;
+use crate::arch::atomic::{const_fn, AtomicUsize, MODELLED};
+
+/// How many CPUs get a slot to themselves.
+pub(crate) const SLOTS: usize = if MODELLED { 2 } else { 64 };
+
+/// An array of copies of a constructor call, inside a `const_fn!`.
+macro_rules! array_of {
+    ($element:expr; $length:expr) => {{
+        #[cfg(not(smp_mm_loom))]
+        let array = [const { $element }; $length];
+        #[cfg(smp_mm_loom)]
+        let array = core::array::from_fn::<_, { $length }, _>(|_| $element);
+        array
+    }};
+}
+pub(crate) use array_of;
+
+/// A `T` that shares its cache line with nothing.
+#[repr(align(64))]
+pub(crate) struct Line<T>(pub(crate) T);
+
+impl<T> Deref for Line<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+/// Which of `N` slots belongs to `cpu`.
+#[inline]
+pub(crate) fn slot_of<const N: usize>(cpu: usize) -> usize {
+    if cpu < N {
+        cpu
+    } else {
+        // Sparse numbers differ in their high bits, which the multiplication spreads.
+        ((cpu as u32).wrapping_mul(0x9e37_79b9) >> 24) as usize % N
+    }
+}
+
+/// A slot for each CPU. CPUs may share one, so `T` does its own synchronising.
+///
+/// It remembers how many slots are in use, so that a scan costs what the machine has and not `N`.
+pub(crate) struct PerCpu<T, const N: usize = SLOTS> {
+    in_use: AtomicUsize,
+    slots: [Line<T>; N],
+}
+
+impl<T, const N: usize> PerCpu<T, N> {
+    const_fn! {
+        pub(crate) const fn new(slots: [Line<T>; N]) -> Self {
+            const { assert!(N > 0, "there must be at least one slot") };
+            Self { in_use: AtomicUsize::new(0), slots }
+        }
+    }
+
+    /// The slot of `cpu`.
+    ///
+    /// A scan finds the slot whenever it would find a write to it that follows this call: through
+    /// a release and an acquire, or through a full barrier on both sides.
+    #[inline]
+    pub(crate) fn get(&self, cpu: usize) -> &T {
+        let index = slot_of::<N>(cpu);
+        if index >= self.in_use.load(Relaxed) {
+            self.in_use.fetch_max(index + 1, Relaxed);
+        }
+        &self.slots[index]
+    }
+
+    /// The slot that [`slot_of`] numbers `index`.
+    #[inline]
+    pub(crate) fn at(&self, index: usize) -> &T {
+        &self.slots[index]
+    }
+
+    /// The slots in use, from the first.
+    #[inline]
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
+        self.slots.iter().take(self.in_use.load(Relaxed)).map(Deref::deref)
+    }
+}
