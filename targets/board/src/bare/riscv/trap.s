@@ -1,0 +1,62 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+// The trap entry. It saves what a call or a nested trap may overwrite, on the current stack.
+
+.equ FLOAT_AREA, 36 * {word}        // After a slot per register, then sepc, sstatus and fcsr.
+.equ FRAME, FLOAT_AREA + {float} * 32 * 8
+
+.macro transfer word_op, float_op
+    .irp n, 1, 5, 6, 7, 10, 11, 12, 13, 14, 15, 16, 17, 28, 29, 30, 31
+        \word_op x\n, \n * {word}(sp)
+    .endr
+    .if {float}
+        .irp n, 0, 1, 2, 3, 4, 5, 6, 7, 10, 11, 12, 13, 14, 15, 16, 17, 28, 29, 30, 31
+            \float_op f\n, FLOAT_AREA + \n * 8(sp)
+        .endr
+    .endif
+.endm
+
+.macro trap_entry store, load
+    addi sp, sp, -FRAME
+    transfer \store, fsd
+    .if {float}
+        frcsr t0
+        \store t0, 34 * {word}(sp)
+    .endif
+    csrr a0, scause
+    csrr a1, stval
+    csrr a2, sepc
+    csrr a3, sstatus
+    \store a2, 32 * {word}(sp)
+    \store a3, 33 * {word}(sp)
+    call {trap}
+    \load t0, 32 * {word}(sp)
+    csrw sepc, t0
+    \load t0, 33 * {word}(sp)
+    csrw sstatus, t0
+    .if {float}
+        \load t0, 34 * {word}(sp)
+        fscsr t0
+    .endif
+    // Break the reservation of an interrupted lr/sc pair, by a store to an unused slot.
+    sc.w zero, zero, (sp)
+    transfer \load, fld
+    addi sp, sp, FRAME
+    sret
+.endm
+
+.text
+.option push
+.option arch, +a
+.if {float}
+    .option arch, +d
+.endif
+.balign 4
+.global board_trap_entry
+board_trap_entry:
+.if {word} == 8
+    trap_entry sd, ld
+.else
+    trap_entry sw, lw
+.endif
+.option pop
