@@ -7,7 +7,7 @@ use core::{fmt, mem};
 
 use super::arch::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use super::arch::atomic::{const_fn, AtomicU32};
-use super::arch::{cmpxchg_acquire, smp_load_acquire, smp_store_release};
+use super::arch::{cmpxchg_acquire, smp_load_acquire};
 
 // A get is one `fetch_add`, whatever the state, so each state is a range of values:
 //
@@ -302,8 +302,10 @@ impl Frozen<'_> {
     #[inline]
     #[track_caller]
     fn set(&self, count: u32) {
+        // A swap, since failed gets add to the word meanwhile and loom cannot order a plain store
+        // against them.
         // Release: pairs with the acquire in `get_speculative` and `get_many`.
-        smp_store_release(&self.page.0, encode(count));
+        self.page.0.swap(encode(count), Release);
     }
 }
 
