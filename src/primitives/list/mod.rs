@@ -21,7 +21,8 @@
 //! # Panics
 //!
 //! In every build, a function panics before it writes anything if it meets a node that was never
-//! linked, a node that is already deleted, or neighbours that do not point at each other.
+//! linked or a node that is already deleted. A `list_*` function also panics on neighbours that do
+//! not point at each other. An `smp_list_*` function takes those for a change under way, and waits.
 //!
 //! # Example
 //!
