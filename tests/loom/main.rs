@@ -1,3 +1,14 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 
-//! The `loom` tests.
+//! Models of the library's own code under loom, each module named after the source it covers.
+//!
+//! Run them with `cargo xtask test loom`.
+
+#![cfg(smp_mm_loom)]
+
+mod support;
+
+mod list;
+mod page_ref;
+mod vm_refcnt;
+mod wait;
