@@ -103,7 +103,18 @@ pub fn interrupt_cpu(cpu: usize) {
     SEND_IPI.write(1 << (16 + cpu) | IPI);
 }
 
+/// Refuses a CPU that lacks the atomics of this build. A panic could not: it takes a lock.
+fn require_atomics() {
+    let has_lse = read_register!("id_aa64isar0_el1") >> 20 & 0xf != 0;
+    if cfg!(target_feature = "lse") && !has_lse {
+        let message = "this build needs a CPU with LSE, such as neoverse-n1\n@runner exit 101\n";
+        message.bytes().for_each(put_byte);
+        power_off();
+    }
+}
+
 pub fn init_cpu() {
+    require_atomics();
     DISTRIBUTOR_CONTROL.write(1);
     SET_ENABLE.write(1 << IPI | 1 << VIRTUAL_TIMER);
     PRIORITY_MASK.write(0xff);
