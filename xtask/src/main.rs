@@ -2,6 +2,7 @@
 
 //! The project's commands. `cargo xtask help` lists them.
 
+mod boards;
 mod commands;
 mod process;
 mod setup;

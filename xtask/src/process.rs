@@ -4,8 +4,9 @@
 
 use crate::Result;
 use std::ffi::OsStr;
+use std::io::{stdout, Read, Write};
 use std::path::PathBuf;
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, ExitStatus, Stdio};
 
 /// A command that starts in the root of the checkout.
 pub fn command(program: impl AsRef<OsStr>) -> Command {
@@ -41,7 +42,11 @@ pub trait Run {
     /// Runs it on the terminal and requires success.
     fn run(&mut self) -> Result;
     /// Runs it silently, requires success and returns its standard output.
+    ///
+    /// The error holds all that it printed.
     fn read(&mut self) -> Result<String>;
+    /// Runs it on the terminal, requires success and returns a copy of its standard output.
+    fn tee(&mut self) -> Result<String>;
 }
 
 impl Run for Command {
@@ -51,20 +56,40 @@ impl Run for Command {
     }
 
     fn run(&mut self) -> Result {
-        match self.status() {
-            Ok(status) if status.success() => Ok(()),
-            Ok(status) => Err(format!("`{}` failed ({status})", self.line()).into()),
-            Err(error) => Err(format!("cannot start `{}`: {error}", self.line()).into()),
-        }
+        let status = start(self)?.wait()?;
+        require_success(self, status, "")
     }
 
     fn read(&mut self) -> Result<String> {
-        let output = self.stdin(Stdio::null()).output();
-        let output = output.map_err(|error| format!("cannot start `{}`: {error}", self.line()))?;
-        if !output.status.success() {
-            let stderr = String::from_utf8_lossy(&output.stderr);
-            return Err(format!("`{}` failed ({}):\n{stderr}", self.line(), output.status).into());
-        }
-        Ok(String::from_utf8(output.stdout)?.trim_end().to_owned())
+        self.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let output = start(self)?.wait_with_output()?;
+        let [stdout, stderr] =
+            [&output.stdout, &output.stderr].map(|it| String::from_utf8_lossy(it));
+        require_success(self, output.status, &format!(":\n{stdout}{stderr}"))?;
+        Ok(stdout.trim_end().to_owned())
     }
+
+    fn tee(&mut self) -> Result<String> {
+        let mut child = start(self.stdout(Stdio::piped()))?;
+        let mut pipe = child.stdout.take().expect("it is piped");
+        let (mut kept, mut chunk) = (Vec::new(), [0; 4096]);
+        while let length @ 1.. = pipe.read(&mut chunk)? {
+            kept.extend(&chunk[..length]);
+            stdout().write_all(&chunk[..length])?;
+            stdout().flush()?;
+        }
+        require_success(self, child.wait()?, "")?;
+        Ok(String::from_utf8_lossy(&kept).into_owned())
+    }
+}
+
+fn start(command: &mut Command) -> Result<Child> {
+    command.spawn().map_err(|error| format!("cannot start `{}`: {error}", command.line()).into())
+}
+
+fn require_success(command: &Command, status: ExitStatus, detail: &str) -> Result {
+    if status.success() {
+        return Ok(());
+    }
+    Err(format!("`{}` failed ({status}){detail}", command.line()).into())
 }

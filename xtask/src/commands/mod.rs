@@ -16,6 +16,7 @@ macro_rules! registry {
 
 registry! { COMMANDS: [Subcommand] = COMMAND in
     cargo,
+    demo,
     fmt,
     test,
 }

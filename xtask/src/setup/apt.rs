@@ -53,6 +53,11 @@ pub fn is_installed(package: &str) -> bool {
     status.is_ok_and(|status| status == "installed")
 }
 
+/// Whether the package lists, as last refreshed, offer `package`.
+pub fn is_available(package: &str) -> bool {
+    command("apt-cache").args(["show", package]).read().is_ok_and(|record| !record.is_empty())
+}
+
 /// `apt-get` with root's rights, if they can be had.
 fn apt_get() -> Option<Command> {
     if !super::may_install() {

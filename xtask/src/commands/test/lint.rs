@@ -7,7 +7,7 @@ use super::Part;
 use crate::commands::fmt::rustfmt;
 use crate::process::{cargo, step, Run};
 use crate::setup::{self, Toolchain};
-use crate::{root, sources, target_dir, Result};
+use crate::{boards, root, sources, target_dir, Result};
 use std::process::Command;
 
 pub(super) const PART: Part =
@@ -28,6 +28,17 @@ fn run() -> Result {
     deny_warnings(cargo("clippy --workspace --all-targets --all-features"))?;
     step("clippy: loom");
     deny_warnings(loom_cargo("clippy --lib --test loom"))?;
+    for board in boards::ALL {
+        step(format_args!("clippy: {}", board.target));
+        let toolchain = Toolchain::for_target(board.target)?;
+        deny_warnings(toolchain.cargo("clippy"))?;
+        deny_warnings(toolchain.cargo("clippy --package smp-mm-suite --tests"))?;
+        deny_warnings(toolchain.cargo("clippy --package smp-mm-board --lib --examples"))?;
+    }
+    step("clippy: aarch64 with LSE");
+    let mut lse = boards::with_lse(Toolchain::for_target(boards::AARCH64.target)?).cargo("clippy");
+    lse.args(["--package", "smp-mm", "--target-dir"]).arg(target_dir("lse"));
+    deny_warnings(lse)?;
     without_compare_and_swap()
 }
 

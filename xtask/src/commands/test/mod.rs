@@ -12,6 +12,7 @@ registry! { PARTS: [Part] = PART in
     lint,
     host,
     loom,
+    qemu,
 }
 
 /// A part of the test command, named after its module.

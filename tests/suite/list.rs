@@ -1,0 +1,160 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+//! The concurrent list under stress. Nodes are statics, so a stale remover finds valid memory.
+
+use crate::support::{linger, stress, TICK};
+use alloc::vec::Vec;
+use board::{interrupts, MAX_CPUS};
+use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering::*};
+use core::{iter, ptr};
+use fastrand::Rng;
+use smp_mm::list::*;
+
+const NODE_COUNT: usize = 24;
+
+static HEAD: ListHead = ListHead::empty(&HEAD);
+static NODES: [ListHead; NODE_COUNT] = [const { ListHead::new() }; NODE_COUNT];
+/// A private list for each CPU.
+static BATCHES: [ListHead; MAX_CPUS] = [const { ListHead::new() }; MAX_CPUS];
+
+/// Who may touch each node.
+static STATES: [AtomicU32; NODE_COUNT] = [const { AtomicU32::new(OFF_LIST) }; NODE_COUNT];
+const OFF_LIST: u32 = 0;
+const ON_LIST: u32 = 1;
+const CLAIMED: u32 = 2;
+
+fn claim(node: usize, state: u32) -> bool {
+    STATES[node].compare_exchange(state, CLAIMED, Acquire, Relaxed).is_ok()
+}
+
+/// Removes a random node, adds one, or splices in a batch, which may be empty.
+fn random_change(cpu: usize, rng: &mut Rng) -> bool {
+    let _masked = interrupts::mask();
+    let node = rng.usize(..NODE_COUNT);
+    if claim(node, ON_LIST) {
+        // SAFETY: the claim makes this the only remover, and follows the node's addition.
+        unsafe { smp_list_del(&NODES[node]) };
+        STATES[node].store(OFF_LIST, Release);
+        return true;
+    }
+    let wanted = node..NODE_COUNT.min(node + rng.usize(..4));
+    let run = node..node + wanted.take_while(|&node| claim(node, OFF_LIST)).count();
+    // SAFETY: the claimed nodes are on no list, and with interrupts masked the batch is private.
+    unsafe {
+        if run.len() == 1 && rng.bool() {
+            smp_list_add(&NODES[node], &HEAD);
+        } else {
+            init_list_head(&BATCHES[cpu]);
+            NODES[run.clone()].iter().for_each(|node| list_add_tail(node, &BATCHES[cpu]));
+            smp_list_splice(&BATCHES[cpu], &HEAD);
+            assert!(list_empty(&BATCHES[cpu]));
+        }
+    }
+    STATES[run.clone()].iter().for_each(|state| state.store(ON_LIST, Release));
+    !run.is_empty()
+}
+
+/// Checks that the list is whole and holds just the nodes that are marked as on it.
+fn check_list() {
+    let marked = (0..NODE_COUNT).filter(|&node| STATES[node].load(Relaxed) == ON_LIST);
+    let marked: Vec<_> = marked.map(|node| ptr::from_ref(&NODES[node])).collect();
+    // SAFETY: the other CPUs have finished with the list.
+    let mut linked: Vec<_> = unsafe {
+        assert_eq!(list_validate(&HEAD), Ok(marked.len()));
+        list_iter(&HEAD).collect()
+    };
+    linked.sort();
+    assert_eq!(linked, marked);
+}
+
+fn removals_and_splices_keep_the_list_whole() {
+    stress(5000, random_change);
+    check_list();
+}
+
+fn timer_interrupts_share_the_list() {
+    let changes = [const { AtomicUsize::new(0) }; MAX_CPUS];
+    let handler = || {
+        let (cpu, mut rng) = (board::cpu_id(), Rng::with_seed(board::now().as_nanos() as u64));
+        changes[cpu].fetch_add(random_change(cpu, &mut rng).into(), Relaxed);
+    };
+    let step =
+        |cpu: usize, rng: &mut Rng| random_change(cpu, rng) && changes[cpu].load(Relaxed) > 20;
+    board::with_timer(TICK, handler, || stress(1000, step));
+    check_list();
+}
+
+fn neighbours_leave_at_once() {
+    let nodes: Vec<_> = (0..50_000).map(|_| ListHead::new()).collect();
+    let mut shared_rounds = 0;
+    while shared_rounds < 5 {
+        // SAFETY: the nodes are on no list, outlive their stay, and no other CPU is running.
+        nodes.iter().for_each(|node| unsafe { list_add_tail(node, &HEAD) });
+        let next = AtomicUsize::new(0);
+        let remove_next = || {
+            // SAFETY: the counter gives each node to one remover.
+            nodes.get(next.fetch_add(1, Relaxed)).map(|node| unsafe { smp_list_del(node) })
+        };
+        // Each remover waits for the one before. On a host with too few cores every such wait can
+        // cost a time slice, so the CPUs share a round for a limited time only.
+        let end = board::now() + TICK * 200;
+        let removed = board::on_each_cpu(|_| {
+            iter::from_fn(remove_next).take_while(|()| board::now() < end).count()
+        });
+        while remove_next().is_some() {}
+        check_list();
+        let removers = removed.iter().filter(|&&count| count > 0).count();
+        shared_rounds += usize::from(removers >= board::cpu_count().min(2));
+    }
+}
+
+fn nothing_writes_to_a_node_after_its_removal_returns() {
+    stress(5000, |cpu, rng| {
+        let node = &NODES[cpu];
+        // SAFETY: this CPU alone adds and removes the node.
+        unsafe {
+            smp_list_add(node, &HEAD);
+            linger(rng.usize(..16));
+            smp_list_del(node);
+        }
+        let poison = (node.next(), node.prev());
+        let is_link = |link| ptr::eq(link, &HEAD) || NODES.as_ptr_range().contains(&link);
+        assert!(!is_link(poison.0) && !is_link(poison.1), "a removed node has a link");
+        linger(rng.usize(..64));
+        assert_eq!((node.next(), node.prev()), poison, "a removed node was written");
+        true
+    });
+    check_list();
+}
+
+/// The re-splice race. A remover stalls, holding a pointer to its predecessor, which leaves and is
+/// spliced in again. If the remover can finish before that splice has, the splice goes on to write
+/// to a node that has joined another list.
+fn a_re_splice_spares_the_list_that_a_removed_node_has_joined() {
+    stress(5000, |cpu, rng| {
+        let (node, private) = (&NODES[cpu], &BATCHES[cpu]);
+        // SAFETY: this CPU alone adds and removes the node, and uses the private list.
+        unsafe {
+            if private.next().is_null() {
+                init_list_head(private);
+                list_add(node, private);
+            }
+            smp_list_splice(private, &HEAD);
+            linger(rng.usize(..16));
+            smp_list_del(node);
+            list_add(node, private);
+            linger(rng.usize(..64));
+            assert_eq!(list_validate(private), Ok(1));
+        }
+        true
+    });
+    check_list();
+}
+
+board::tests![
+    removals_and_splices_keep_the_list_whole,
+    timer_interrupts_share_the_list,
+    neighbours_leave_at_once,
+    nothing_writes_to_a_node_after_its_removal_returns,
+    a_re_splice_spares_the_list_that_a_removed_node_has_joined,
+];

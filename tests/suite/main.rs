@@ -1,0 +1,21 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+//! Tests that run alike on host threads and on bare-metal CPUs.
+//!
+//! To add a group, write a module that ends with `board::tests!` and name it below.
+
+#![cfg_attr(target_os = "none", no_std, no_main)]
+
+extern crate alloc;
+
+mod support;
+
+board::suite! {
+    arch,
+    list,
+    machine,
+    page_ref,
+    #[cfg(target_os = "none")]
+    paging,
+    vm_refcnt,
+}

@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+//! The suite and the demo, on every board.
+
+mod failures;
+
+use super::Part;
+use crate::boards::{self, Board, AARCH64, MAX_CPUS};
+use crate::commands::demo;
+use crate::process::{cargo, step, Run};
+use crate::{target_dir, Result};
+use std::process::Command;
+
+pub(super) const PART: Part =
+    Part { about: "the suite, the demo and each kind of failure, on every board", run };
+
+const SUITE: &str = "test --quiet --release --package smp-mm-suite";
+
+fn run() -> Result {
+    step("host: each kind of failure is reported");
+    failures::check(&cargo, false)?;
+    for board in boards::ALL {
+        test_board(board)?;
+    }
+    test_lse()
+}
+
+fn test_board(board: &Board) -> Result {
+    let toolchain = board.toolchain()?;
+    step(format_args!("{}: the suite, 4 cpus", board.arch));
+    // With no package named, as a user types it.
+    passes(toolchain.cargo("test --quiet --release").env("SMP_MM_CPUS", "4"))?;
+    for cpus in [1, MAX_CPUS] {
+        step(format_args!("{}: starting and interrupting {cpus} cpus", board.arch));
+        let mut suite = toolchain.cargo(SUITE);
+        suite.args(["--", "machine::a_job", "machine::an_ipi", "machine::the_timer"]);
+        passes(suite.env("SMP_MM_CPUS", cpus.to_string()))?;
+    }
+    step(format_args!("{}: each kind of failure is reported", board.arch));
+    failures::check(&|args| toolchain.cargo(args), true)?;
+    demo::boot(board, 4)
+}
+
+/// The default aarch64 build and CPU have no LSE atomics. This build and CPU have them.
+fn test_lse() -> Result {
+    let toolchain = boards::with_lse(AARCH64.toolchain()?);
+    let suite = |cpu_model| {
+        let mut suite = toolchain.cargo(SUITE);
+        suite.arg("--target-dir").arg(target_dir("lse"));
+        suite.env("SMP_MM_CPUS", "4").env("SMP_MM_QEMU_CPU", cpu_model);
+        suite
+    };
+    step("aarch64 with LSE: the suite, 4 cpus");
+    passes(&mut suite("neoverse-n1"))?;
+    step("aarch64 with LSE: that build refuses the default CPU");
+    match suite("").args(["--", "arch::every_form"]).read() {
+        Err(error) if error.to_string().contains("needs a CPU with LSE") => Ok(()),
+        Err(error) => Err(error),
+        Ok(_) => Err("either the build does not use LSE, or the default CPU has LSE".into()),
+    }
+}
+
+/// Requires success, and that the filters have left a test to run.
+fn passes(tests: &mut Command) -> Result {
+    if tests.tee()?.lines().any(|line| line.ends_with(" ... ok")) {
+        return Ok(());
+    }
+    Err(format!("`{}` ran no test", tests.line()).into())
+}
