@@ -16,9 +16,4 @@ mod primitives;
 pub mod sync;
 
 pub use platform::*;
-pub use primitives::list::{self, ListHead};
-pub use primitives::page_ref::{Frozen, GetError, PageRef};
-pub use primitives::vm_refcnt::{
-    Aborted, ReadError, ReadGuard, VmRefcnt, WriteGuard, VMA_LOCK_OFFSET, VMA_REF_LIMIT,
-};
-pub use primitives::wait::{Spin, Wait, WaitWord};
+pub use primitives::*;

@@ -7,7 +7,16 @@
 
 use super::arch;
 
+mod container_of;
 pub mod list;
 pub(crate) mod page_ref;
 pub(crate) mod vm_refcnt;
 pub(crate) mod wait;
+
+pub use container_of::container_of;
+pub use list::ListHead;
+pub use page_ref::{Frozen, GetError, PageRef};
+pub use vm_refcnt::{
+    Aborted, ReadError, ReadGuard, VmRefcnt, WriteGuard, VMA_LOCK_OFFSET, VMA_REF_LIMIT,
+};
+pub use wait::{Spin, Wait, WaitWord};

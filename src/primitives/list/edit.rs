@@ -301,8 +301,8 @@ pub unsafe fn list_rotate_to_front(entry: *const ListHead, head: *const ListHead
     }
 }
 
-/// Moves the nodes of `head` up to and including `entry` to `list`, which must hold none. If
-/// `entry` is `head`, nothing moves.
+/// Moves the nodes of `head` up to and including its node `entry` to `list`, which must hold none.
+/// If `entry` is `head`, nothing moves.
 ///
 /// # Safety
 ///
@@ -320,7 +320,7 @@ pub unsafe fn list_cut_position(
     }
 }
 
-/// Moves the nodes of `head` before `entry` to `list`, which must hold none. If `entry` is
+/// Moves the nodes of `head` before its node `entry` to `list`, which must hold none. If `entry` is
 /// `head`, all of them move.
 ///
 /// # Safety

@@ -66,20 +66,3 @@ pub use inspect::{
     Corruption, Iter,
 };
 pub use smp::{smp_list_add, smp_list_del, smp_list_splice};
-
-/// Turns a pointer to `$field` into a `*const` pointer to the `$container` that holds it.
-///
-/// The result keeps the provenance of `$pointer`. To reach the whole container, take that pointer
-/// with `&raw const (*container).field` and not from a reference to the field.
-#[macro_export]
-#[doc(alias = "list_entry")]
-macro_rules! container_of {
-    ($pointer:expr, $container:ty, $($field:tt)+) => {{
-        let field: *const _ = $pointer;
-        // Never called: it checks that the pointer has the field's type.
-        let _ = |container: &$container| [field, &raw const container.$($field)+];
-        field
-            .wrapping_byte_sub(::core::mem::offset_of!($container, $($field)+))
-            .cast::<$container>()
-    }};
-}
