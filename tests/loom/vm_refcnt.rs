@@ -2,9 +2,10 @@
 
 //! `VmRefcnt`: readers against writers that really sleep.
 
+use std::cell::{Cell, UnsafeCell};
 use std::rc::Rc;
 
-use smp_mm::{ReadError, VmRefcnt, WriteGuard};
+use smp_mm::{ReadError, ReadGuard, VmRefcnt, WriteGuard};
 
 use crate::support::{bounded_model, model, race, Blocking, Plain};
 
@@ -143,4 +144,28 @@ fn a_reader_sees_what_was_written_before_the_attach() {
     };
     let seen = model(move || race(&Vma::new(VmRefcnt::detached()), [attach, Vma::read])[1]);
     assert_eq!(seen, [None, Some(1)]);
+}
+
+/// The writer puts a new lock in the old one's place. loom fails a reader that touches that.
+#[test]
+fn the_writer_may_free_the_lock_as_soon_as_the_last_reader_has_left() {
+    type Doomed = (Cell<Option<ReadGuard<'static>>>, UnsafeCell<VmRefcnt>, Plain);
+    let leave = |(reader, _, data): &Doomed| {
+        assert_eq!(data.get(), 0);
+        drop(reader.take());
+    };
+    let free = |(_, lock, data): &Doomed| {
+        // SAFETY: only this thread replaces the lock, once it is detached and has no holder.
+        unsafe {
+            (*lock.get()).write().mark_detached();
+            lock.get().write(VmRefcnt::new());
+        }
+        data.set(1);
+    };
+    model(move || {
+        let vma = Rc::new((Cell::new(None), VmRefcnt::attached().into(), Plain::default()));
+        // SAFETY: the lock stays in place until its reader has left.
+        vma.0.set(unsafe { &*UnsafeCell::<VmRefcnt>::get(&vma.1) }.try_read().ok());
+        race(&vma, [leave, free]);
+    });
 }
