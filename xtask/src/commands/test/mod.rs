@@ -12,6 +12,7 @@ registry! { PARTS: [Part] = PART in
     lint,
     host,
     loom,
+    asm,
     qemu,
 }
 
