@@ -41,7 +41,7 @@ barriers! {
     probe_smp_wmb = arch::smp_wmb();
     probe_smp_mb__after_atomic = arch::smp_mb__after_atomic();
     wrong_smp_mb = arch::smp_wmb();
-    wrong_smp_wmb = ();
+    wrong_smp_wmb = {};
 }
 
 macro_rules! exchanges {

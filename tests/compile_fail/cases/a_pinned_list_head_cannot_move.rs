@@ -5,6 +5,6 @@ use std::pin::{pin, Pin};
 use smp_mm::ListHead;
 
 fn main() {
-    let mut head: Pin<&mut ListHead> = pin!(ListHead::new());
+    let head: Pin<&mut ListHead> = pin!(ListHead::new());
     let _moved = std::mem::take(&mut *head);
 }
