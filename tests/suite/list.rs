@@ -2,15 +2,18 @@
 
 //! The concurrent list under stress. Nodes are statics, so a stale remover finds valid memory.
 
-use crate::support::{linger, stress, TICK};
+use crate::support::{linger, stress, stress_for, TICK};
 use alloc::vec::Vec;
 use board::{interrupts, MAX_CPUS};
 use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering::*};
+use core::time::Duration;
 use core::{iter, ptr};
 use fastrand::Rng;
 use smp_mm::list::*;
 
 const NODE_COUNT: usize = 24;
+/// The time to give a race whose window is two adjacent stores.
+const RARE_RACE_TIME: Duration = Duration::from_secs(2);
 
 static HEAD: ListHead = ListHead::empty(&HEAD);
 static NODES: [ListHead; NODE_COUNT] = [const { ListHead::new() }; NODE_COUNT];
@@ -109,7 +112,7 @@ fn neighbours_leave_at_once() {
 }
 
 fn nothing_writes_to_a_node_after_its_removal_returns() {
-    stress(5000, |cpu, rng| {
+    stress_for(RARE_RACE_TIME, 5000, |cpu, rng| {
         let node = &NODES[cpu];
         // SAFETY: this CPU alone adds and removes the node.
         unsafe {
@@ -131,7 +134,7 @@ fn nothing_writes_to_a_node_after_its_removal_returns() {
 /// spliced in again. If the remover can finish before that splice has, the splice goes on to write
 /// to a node that has joined another list.
 fn a_re_splice_spares_the_list_that_a_removed_node_has_joined() {
-    stress(5000, |cpu, rng| {
+    stress_for(RARE_RACE_TIME, 5000, |cpu, rng| {
         let (node, private) = (&NODES[cpu], &BATCHES[cpu]);
         // SAFETY: this CPU alone adds and removes the node, and uses the private list.
         unsafe {

@@ -10,16 +10,22 @@ use fastrand::Rng;
 /// The timer period of tests that use interrupts.
 pub const TICK: Duration = Duration::from_micros(500);
 
-/// How long every stress test runs at least.
-const STRESS_TIME: Duration = Duration::from_millis(500);
+/// [`stress_for`] half a second.
+pub fn stress(floor: usize, step: impl Fn(usize, &mut Rng) -> bool + Sync) -> usize {
+    stress_for(Duration::from_millis(500), floor, step)
+}
 
 /// Repeats `step` on every CPU, and returns how many calls returned `true` in all.
 ///
-/// It goes on for [`STRESS_TIME`], and then until each CPU has had `floor` such calls. So a slow
+/// It goes on for `time`, and then until each CPU has had `floor` such calls. So a slow
 /// machine takes longer instead of testing less, and a CPU that starves runs into the time limit.
-pub fn stress(floor: usize, step: impl Fn(usize, &mut Rng) -> bool + Sync) -> usize {
+pub fn stress_for(
+    time: Duration,
+    floor: usize,
+    step: impl Fn(usize, &mut Rng) -> bool + Sync,
+) -> usize {
     assert!(board::cpu_count() > 1, "a stress test needs two CPUs or more");
-    let end = board::now() + STRESS_TIME;
+    let end = board::now() + time;
     let short_of_floor = AtomicUsize::new(board::cpu_count());
     let counts = board::on_each_cpu(|cpu| {
         let mut rng = Rng::with_seed(end.as_nanos() as u64 + cpu as u64);
