@@ -9,8 +9,12 @@ extern crate std;
 
 #[path = "../arch/mod.rs"]
 pub mod arch;
+pub mod intrusive;
 #[cfg(not(smp_mm_loom))]
 mod layout;
+pub mod lru;
+pub mod page;
+pub mod page_cache;
 mod platform;
 mod primitives;
 pub mod sync;

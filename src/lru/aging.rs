@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+//! How pages move between the lists, and along them.
+
+use super::lists::End;
+use super::place::{Place, Stage};
+use super::remove::take_off;
+use super::{Lru, LruError, LruList};
+use crate::arch::atomic::Ordering::Relaxed;
+use crate::intrusive::raw::{Ring, CHUNK};
+use crate::page::flags::REFERENCED;
+use crate::page::{Kernel, PageHandle};
+use crate::platform::Section;
+
+impl<K: Kernel> PageHandle<K> {
+    /// Records an access. The first marks the page as referenced, and a second moves it from the
+    /// inactive list to the active one. On a page that is both already, it writes nothing.
+    #[inline]
+    #[doc(alias = "mark_page_accessed")]
+    pub fn mark_accessed(&self) {
+        if !self.is_referenced() {
+            self.page().flags.fetch_or(REFERENCED, Relaxed);
+        } else if self.lru_list() == Some(LruList::Inactive) {
+            self.activate();
+        }
+    }
+
+    fn activate(&self) {
+        let (page, section) = (self.page(), Section::enter());
+        let inactive = |place: Place<K>| place.list() == LruList::Inactive;
+        if let Some(old) = take_off(page, inactive, true, &section) {
+            page.take(REFERENCED);
+            let moved =
+                old.lru().buffer(page, Some(old.at(Stage::Moving)), LruList::Active, &section);
+            debug_assert!(moved.is_ok(), "nobody else takes a moving page");
+        }
+    }
+
+    /// The list that the page is on or buffered for just now. An isolated page is on none.
+    #[inline]
+    pub fn lru_list(&self) -> Option<LruList> {
+        self.page().place.get().filter(|place| place.stage() != Stage::Isolated).map(Place::list)
+    }
+
+    /// Takes this page off its LRU, and adds `heir` to the same list unless it is on one.
+    pub(crate) fn bequeath_lru(&self, heir: &Self) {
+        let section = Section::enter();
+        if let Some(old) = take_off(self.page(), |_| true, false, &section) {
+            let _ = old.lru().buffer(heir.page(), None, old.list(), &section);
+        }
+    }
+}
+
+impl<K: Kernel> Lru<K> {
+    /// Moves `page` to the cold end of the inactive list and forgets its accesses, so that it is
+    /// the next to be reclaimed.
+    ///
+    /// # Errors
+    ///
+    /// [`LruError::NotHere`] if it is not on this LRU, or is isolated.
+    #[doc(alias = "rotate_reclaimable_page")]
+    pub fn rotate(&'static self, page: &PageHandle<K>) -> Result<(), LruError> {
+        let (page, section) = (page.page(), Section::enter());
+        take_off(page, |place| place.is_on(self), true, &section).ok_or(LruError::NotHere)?;
+        page.take(REFERENCED);
+        self.account(LruList::Inactive, page.frames(), &section);
+        let mut one = Ring::new();
+        // SAFETY: the page is moving in our hands.
+        unsafe {
+            one.push_back(page.node_ptr());
+            self.exclusive(&section).link(one, LruList::Inactive, End::Cold);
+        }
+        Ok(())
+    }
+
+    /// Looks at up to `n` pages from the cold end of the active list. A referenced one loses that
+    /// mark and goes round again; the others become inactive. Returns how many frames did.
+    #[doc(alias = "shrink_active_list")]
+    pub fn age(&'static self, n: usize) -> usize {
+        let mut left = n.min(self.frames(LruList::Active));
+        let mut demoted = 0;
+        while left != 0 {
+            let section = Section::enter();
+            let mut lists = self.exclusive(&section);
+            let (mut hot, mut cold, mut frames) = (Ring::new(), Ring::new(), 0_usize);
+            for page in (0..left.min(CHUNK)).map_while(|_| lists.pop_cold(LruList::Active)) {
+                let spared = page.take(REFERENCED);
+                frames += if spared { 0 } else { page.frames() };
+                // SAFETY: the page is moving in our hands.
+                unsafe { if spared { &mut hot } else { &mut cold }.push_front(page.node_ptr()) };
+            }
+            left = if hot.len() + cold.len() == CHUNK { left - CHUNK } else { 0 };
+            // SAFETY: so are all the pages in both rings.
+            unsafe {
+                lists.link(hot, LruList::Active, End::Hot);
+                lists.link(cold, LruList::Inactive, End::Hot);
+            }
+            self.account(LruList::Active, frames.wrapping_neg(), &section);
+            self.account(LruList::Inactive, frames, &section);
+            demoted += frames;
+        }
+        demoted
+    }
+}

@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+//! Active and inactive page lists with no hot lock.
+//!
+//! New pages gather in a buffer on their CPU, and join a list in one splice. Pages leave from
+//! anywhere on a list at the same time, in one of the two ways of [`Locking`]. Only work at the
+//! cold end has the lists to itself.
+//!
+//! An LRU holds no reference: a page's last put takes it off, even out of a buffer. Nothing here
+//! sleeps or allocates, so all but [`Lru::reclaim`] may be called from an interrupt.
+//!
+//! ```
+//! # use smp_mm::page::{FrameTable, Frames, Kernel, Page};
+//! # struct MyKernel;
+//! # impl Kernel for MyKernel {
+//! #     type Platform = smp_mm::Host;
+//! #     type PageData = ();
+//! #     fn release(&self, _: Frames) {}
+//! # }
+//! # static PAGES: [Page<MyKernel>; 2] = [const { Page::new(()) }; 2];
+//! # static TABLE: FrameTable<MyKernel> = FrameTable::new(MyKernel, 0, &PAGES);
+//! use smp_mm::lru::{Lru, LruList};
+//!
+//! static LRU: Lru<MyKernel> = Lru::new();
+//!
+//! let (hot, cold) = (TABLE.claim(0, 0)?, TABLE.claim(1, 0)?);
+//! LRU.add(&hot)?;
+//! LRU.add(&cold)?;
+//! hot.mark_accessed();
+//! hot.mark_accessed(); // The second access promotes it.
+//!
+//! LRU.drain();
+//! assert!(LRU.isolate(LruList::Inactive, 8).eq([cold]));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod aging;
+mod buffer;
+mod isolated;
+mod lists;
+mod place;
+mod remove;
+
+use core::fmt;
+
+use crate::arch::atomic::const_fn;
+use crate::page::Kernel;
+use crate::sync::{array_of, Line, PerCpu, SLOTS};
+use buffer::CpuSlot;
+use lists::Lists;
+
+pub use isolated::Isolated;
+
+pub(crate) use place::PlaceCell;
+pub(crate) use remove::{forget, forget_many};
+
+/// One of an LRU's two lists.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum LruList {
+    /// Pages on trial. Reclaim takes them from the cold end.
+    Inactive,
+    /// Pages that have been accessed again.
+    Active,
+}
+
+/// How an LRU lets pages leave at the same time. Both behave alike.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Locking {
+    /// A remover locks its page and the one before, with `smp_list_del`.
+    #[default]
+    PerPage,
+    /// Pages that joined together share one of 32 locks. The two at the ends of such a batch need
+    /// the list lock too. After Daniel Jordan and Steve Sistare.
+    Batches,
+}
+
+/// Why an LRU refused a page. Nothing has changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum LruError {
+    /// The page is already on an LRU, or isolated from one.
+    Linked,
+    /// The page is not on this LRU, or is isolated from it.
+    NotHere,
+}
+
+/// An active and an inactive list of pages. A kernel may have one for each node or group.
+///
+/// Pages point at their LRU, so it is used through a `&'static`. It takes 11 KiB.
+// The alignment leaves the low bits of that pointer to `Place`.
+#[repr(align(1024))]
+#[doc(alias = "lruvec")]
+pub struct Lru<K: Kernel> {
+    cpus: PerCpu<CpuSlot<K>>,
+    lists: Lists<K>,
+}
+
+impl<K: Kernel> Lru<K> {
+    const_fn! {
+        /// An empty LRU with the default [`Locking`].
+        pub const fn new() -> Self {
+            Self::with_locking(Locking::PerPage)
+        }
+    }
+
+    const_fn! {
+        /// An empty LRU.
+        pub const fn with_locking(locking: Locking) -> Self {
+            Self {
+                cpus: PerCpu::new(array_of![Line(CpuSlot::new()); SLOTS]),
+                lists: Lists::new(locking),
+            }
+        }
+    }
+}
+
+impl<K: Kernel> Default for Lru<K> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<K: Kernel> fmt::Debug for Lru<K> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Lru")
+            .field("locking", &self.lists.locking)
+            .field("active", &self.frames(LruList::Active))
+            .field("inactive", &self.frames(LruList::Inactive))
+            .finish()
+    }
+}
+
+impl fmt::Display for LruError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Linked => "the page is already on an LRU",
+            Self::NotHere => "the page is not on this LRU",
+        })
+    }
+}
+
+impl core::error::Error for LruError {}

@@ -1,0 +1,26 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+//! The bits of a descriptor's flag word. It is zero exactly while the frame can be claimed.
+
+#![forbid(unsafe_code)]
+
+/// From the claim until the release has finished with the descriptor. A tail has only this bit
+/// and its page's order.
+pub(crate) const CLAIMED: u32 = 1 << 0;
+/// A `LockedPage` exists.
+pub(crate) const LOCKED: u32 = 1 << 1;
+/// Someone sleeps until `LOCKED` clears.
+pub(crate) const WAITERS: u32 = 1 << 2;
+/// The frame holds its data.
+pub(crate) const UPTODATE: u32 = 1 << 3;
+/// Accessed since the LRU last looked.
+pub(crate) const REFERENCED: u32 = 1 << 4;
+/// Written since the last write-back began.
+pub(crate) const DIRTY: u32 = 1 << 5;
+/// The page's cache lists it as dirty. It changes only under that cache's lock.
+pub(crate) const TAGGED: u32 = 1 << 6;
+/// Written since a migration began to copy it.
+pub(crate) const WRITTEN: u32 = 1 << 7;
+
+/// The page's order is the top byte.
+pub(super) const ORDER_SHIFT: u32 = 24;
