@@ -1,5 +1,65 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 
-//! The `lru` example.
+//! Four threads share one LRU: each adds pages, touches some and frees others. The pages that
+//! nobody came back to are then found at the cold end.
 
-fn main() {}
+#![forbid(unsafe_code)]
+
+use std::error::Error;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::thread;
+
+use smp_mm::lru::{Lru, LruList};
+use smp_mm::page::{FrameTable, Frames, Kernel, Page, PageHandle};
+
+const CPUS: usize = 4;
+const EACH: usize = 300;
+
+/// A real kernel returns frames to its allocator. This one counts them.
+struct Counter(AtomicUsize);
+
+impl Kernel for Counter {
+    type Platform = smp_mm::Host;
+    type PageData = ();
+
+    fn release(&self, frames: Frames) {
+        self.0.fetch_add(frames.count(), Relaxed);
+    }
+}
+
+static PAGES: [Page<Counter>; CPUS * EACH] = [const { Page::new(()) }; CPUS * EACH];
+static TABLE: FrameTable<Counter> = FrameTable::new(Counter(AtomicUsize::new(0)), 0, &PAGES);
+static LRU: Lru<Counter> = Lru::new();
+
+fn work(cpu: usize) -> Result<Vec<PageHandle<Counter>>, Box<dyn Error + Send + Sync>> {
+    let mut pages = Vec::new();
+    for pfn in cpu * EACH..(cpu + 1) * EACH {
+        let page = TABLE.claim(pfn, 0)?;
+        LRU.add(&page)?;
+        pages.push(page);
+    }
+    // A second access makes a page active.
+    for _ in 0..2 {
+        pages.iter().filter(|page| page.pfn() % 3 == 0).for_each(PageHandle::mark_accessed);
+    }
+    // Dropping the last handle unlinks a page, while the other threads do the same.
+    pages.retain(|page| page.pfn() % 3 != 1);
+    Ok(pages)
+}
+
+fn main() -> Result<(), Box<dyn Error + Send + Sync>> {
+    let workers = [0, 1, 2, 3].map(|cpu| thread::spawn(move || work(cpu)));
+    let held = workers.map(|worker| worker.join().expect("a worker panicked"));
+    let held = held.into_iter().collect::<Result<Vec<_>, _>>()?;
+    println!("{LRU:?}, {} freed", TABLE.kernel().0.load(Relaxed));
+
+    LRU.drain();
+    let cold: Vec<_> = LRU.isolate(LruList::Inactive, usize::MAX).collect();
+    assert!(cold.iter().all(|page| page.pfn() % 3 == 2));
+    println!("{} cold pages isolated", cold.len());
+
+    drop((cold, held));
+    assert_eq!(TABLE.kernel().0.load(Relaxed), CPUS * EACH);
+    println!("all {} frames came back", CPUS * EACH);
+    Ok(())
+}
