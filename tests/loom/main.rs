@@ -8,6 +8,7 @@
 
 mod support;
 
+mod arch;
 mod list;
 mod page_ref;
 mod vm_refcnt;
