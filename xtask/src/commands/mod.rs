@@ -18,7 +18,9 @@ registry! { COMMANDS: [Subcommand] = COMMAND in
     cargo,
     demo,
     fmt,
+    linux,
     test,
+    vendor,
 }
 
 /// A subcommand, named after its module.

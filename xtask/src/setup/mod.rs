@@ -41,7 +41,7 @@ pub fn lock(name: &str) -> Result<File> {
 }
 
 /// Whether the user allows installing software.
-fn may_install() -> bool {
+pub fn may_install() -> bool {
     var_os("SMP_MM_NO_INSTALL").is_none_or(|value| value.is_empty())
 }
 
