@@ -13,6 +13,7 @@ pub(crate) mod page_ref;
 pub(crate) mod vm_refcnt;
 pub(crate) mod wait;
 
+#[doc(inline)]
 pub use container_of::container_of;
 pub use list::ListHead;
 pub use page_ref::{Frozen, GetError, PageRef};
