@@ -6,6 +6,7 @@
 
 #![cfg(smp_mm_loom)]
 
+mod kernel;
 mod support;
 
 mod arch;

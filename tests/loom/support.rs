@@ -37,6 +37,8 @@ fn explore<T: Ord + Send + 'static>(
     builder.check(move || {
         SLEEPERS.take();
         sender.send(body()).expect("the receiver outlives the model");
+        // SAFETY: a model joins its threads, and its result is plain data.
+        unsafe { crate::kernel::end_schedule() };
     });
     BTreeSet::from_iter(results).into_iter().collect()
 }
