@@ -13,7 +13,7 @@ use smp_mm::list::*;
 
 const NODE_COUNT: usize = 24;
 /// The time to give a race whose window is two adjacent stores.
-const RARE_RACE_TIME: Duration = Duration::from_secs(2);
+const RARE_RACE_TIME: Duration = Duration::from_secs(1);
 
 static HEAD: ListHead = ListHead::empty(&HEAD);
 static NODES: [ListHead; NODE_COUNT] = [const { ListHead::new() }; NODE_COUNT];
@@ -154,10 +154,40 @@ fn a_re_splice_spares_the_list_that_a_removed_node_has_joined() {
     check_list();
 }
 
+/// The same race without luck: a page fault stops the splice at its write to the old first node.
+/// That node's stale remover must not be able to lock the new node yet.
+#[cfg(target_os = "none")]
+fn a_splice_links_forwards_only_after_its_last_write_to_the_successor() {
+    use crate::paging::{alias_of, map_window};
+    use board::paging::{set_fault_handler, Access};
+    static SUCCESSOR: ListHead = ListHead::new();
+    static STOPS: AtomicUsize = AtomicUsize::new(0);
+
+    set_fault_handler(|fault| {
+        assert_eq!(fault.access, Access::Write, "the splice stopped before the write");
+        assert!(!ptr::eq(NODES[0].next(), alias_of(&SUCCESSOR, 0)), "a stale remover could win");
+        STOPS.fetch_add(1, Relaxed);
+        map_window(fault, &SUCCESSOR);
+        true
+    });
+    // A list of one node, which the head knows by an address that is not yet mapped.
+    let head = ListHead::empty(alias_of(&SUCCESSOR, 0));
+    // SAFETY: a `ListHead` is all atomics, so it may be overwritten, and no other CPU is running.
+    // The handler makes the alias valid.
+    unsafe {
+        ptr::from_ref(&SUCCESSOR).cast_mut().write_volatile(ListHead::empty(&head));
+        smp_list_add(&NODES[0], &head);
+        assert_eq!(list_validate(&head), Ok(2));
+    }
+    assert_eq!(STOPS.load(Relaxed), 1);
+}
+
 board::tests![
     removals_and_splices_keep_the_list_whole,
     timer_interrupts_share_the_list,
     neighbours_leave_at_once,
     nothing_writes_to_a_node_after_its_removal_returns,
     a_re_splice_spares_the_list_that_a_removed_node_has_joined,
+    #[cfg(target_os = "none")]
+    a_splice_links_forwards_only_after_its_last_write_to_the_successor,
 ];

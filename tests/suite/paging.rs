@@ -10,22 +10,32 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 static WORDS: [AtomicUsize; MAX_CPUS] = [const { AtomicUsize::new(7) }; MAX_CPUS];
 static FAULTS: [AtomicUsize; MAX_CPUS] = [const { AtomicUsize::new(0) }; MAX_CPUS];
 
-/// This CPU's word, as it appears in one of the CPU's two unmapped windows.
-fn alias(window: usize) -> *mut usize {
-    let offset = WORDS[cpu_id()].as_ptr().expose_provenance() % ROOT_ENTRY_SPAN;
+/// Where the static `object` appears in one of this CPU's two windows, once that is mapped.
+pub fn alias_of<T>(object: &'static T, window: usize) -> *mut T {
+    let offset = ptr::from_ref(object).expose_provenance() % ROOT_ENTRY_SPAN;
     let start = UNMAPPED.start + (2 * cpu_id() + window) * ROOT_ENTRY_SPAN;
     ptr::with_exposed_provenance_mut(start + offset)
 }
 
-/// Checks a fault on `alias(window)`, and maps the window like the memory that holds the word.
+/// Maps the window of `fault` like the memory that holds `object`.
+pub fn map_window<T>(fault: &PageFault, object: &'static T) {
+    let entry = |address: usize| paging::root_table().wrapping_add(address / ROOT_ENTRY_SPAN);
+    let memory = entry(ptr::from_ref(object).addr());
+    // SAFETY: both are entries of the root table, and this CPU alone uses the window's. QEMU
+    // caches no entry that is invalid.
+    unsafe { entry(fault.address).write_volatile(memory.read_volatile()) };
+}
+
+/// This CPU's word, in one of its windows.
+fn alias(window: usize) -> *mut usize {
+    alias_of(&WORDS[cpu_id()], window).cast()
+}
+
+/// Checks a fault on `alias(window)`, counts it and resolves it.
 fn map(fault: &PageFault, window: usize, access: Access) {
     assert_eq!((fault.address, fault.access), (alias(window).addr(), access));
     FAULTS[cpu_id()].fetch_add(1, Relaxed);
-    let entry = |address: usize| paging::root_table().wrapping_add(address / ROOT_ENTRY_SPAN);
-    let memory = entry(WORDS[cpu_id()].as_ptr().addr());
-    // SAFETY: both are entries of the root table, and this CPU alone uses the window's. No TLB
-    // holds an entry that was invalid.
-    unsafe { entry(fault.address).write_volatile(memory.read_volatile()) };
+    map_window(fault, &WORDS[cpu_id()]);
 }
 
 fn a_write_resumes_with_interrupts_still_masked() {
