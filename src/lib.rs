@@ -7,6 +7,7 @@
 #[cfg(feature = "std")]
 extern crate std;
 
+pub mod address_space;
 #[path = "../arch/mod.rs"]
 pub mod arch;
 pub mod intrusive;
@@ -19,5 +20,6 @@ mod platform;
 mod primitives;
 pub mod sync;
 
+pub use address_space::AddressSpace;
 pub use platform::*;
 pub use primitives::*;

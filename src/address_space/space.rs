@@ -1,0 +1,187 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+//! The address space itself: its fields, its lock and its end.
+
+use core::cell::UnsafeCell;
+use core::fmt;
+use core::marker::PhantomData;
+use core::ptr::NonNull;
+
+use super::editor::Editor;
+use super::lock::{FairLock, Patience};
+use super::stats::Hits;
+use super::tree::{Moves, Tree};
+use super::vma::{Sequence, Vma};
+use super::{Error, Options, ReadGuard, Stats, WriteGuard};
+use crate::arch::atomic::Ordering::Relaxed;
+use crate::arch::atomic::{const_fn, AtomicUsize};
+use crate::sync::{Line, Rcu};
+use crate::Platform;
+
+/// How many detached VMAs a space keeps for its next mappings.
+pub(super) const SPARES: usize = 8;
+
+/// An ordered map from address ranges (VMAs) to the kernel's `T`, whose faults lock only one VMA.
+///
+/// See the [module](super) for an example and the locking rules. Dropping a space drops every `T`,
+/// frees all of its memory and waits for an RCU grace period.
+#[doc(alias = "mm_struct")]
+pub struct AddressSpace<T, P: Platform> {
+    pub(super) shared: Line<Shared<P>>,
+    pub(super) lock: FairLock<P>,
+    pub(super) sequence: Sequence,
+    pub(super) moves: Moves,
+    pub(super) fallbacks: AtomicUsize,
+    /// Protected by `lock`. The cell also makes the space invariant in `T`.
+    pub(super) ledger: UnsafeCell<Ledger<T, P>>,
+    owns: PhantomData<T>,
+}
+
+/// What every fault reads, and writers almost never write.
+pub(super) struct Shared<P: Platform> {
+    /// Its items are attached `Vma<T, P>`s from `rcu`, which the space owns.
+    pub(super) tree: Tree,
+    pub(super) hits: Hits,
+    pub(super) rcu: &'static Rcu<P>,
+    pub(super) options: Options,
+}
+
+pub(super) struct Ledger<T, P: Platform> {
+    pub(super) vmas: usize,
+    /// The first `spare_count` are detached VMAs. Using one again needs no grace period: a reader
+    /// that still points at it checks the range after locking, and it stays in the same space.
+    pub(super) spares: [NonNull<Vma<T, P>>; SPARES],
+    pub(super) spare_count: usize,
+}
+
+// SAFETY: the space owns its `T`s, and nothing else in it is tied to a thread.
+unsafe impl<T: Send, P: Platform> Send for AddressSpace<T, P> {}
+// SAFETY: as a reader-writer lock, it shares `&T` between threads and lets any of them take a `T`.
+unsafe impl<T: Send + Sync, P: Platform> Sync for AddressSpace<T, P> {}
+
+impl<T, P: Platform> AddressSpace<T, P> {
+    const_fn! {
+        /// An empty space with the default [`Options`], whose memory comes from `rcu`. It allocates
+        /// nothing yet.
+        pub const fn new(rcu: &'static Rcu<P>) -> Self {
+            Self::with_options(rcu, Options::new())
+        }
+    }
+
+    const_fn! {
+        /// As [`new`](Self::new), with other bounds, page size or VMA limit.
+        pub const fn with_options(rcu: &'static Rcu<P>, options: Options) -> Self {
+            let ledger = Ledger { vmas: 0, spares: [NonNull::dangling(); SPARES], spare_count: 0 };
+            Self {
+                shared: Line(Shared { tree: Tree::new(), hits: Hits::new(), rcu, options }),
+                lock: FairLock::new(),
+                sequence: Sequence::new(),
+                moves: Moves::new(),
+                fallbacks: AtomicUsize::new(0),
+                ledger: UnsafeCell::new(ledger),
+                owns: PhantomData,
+            }
+        }
+    }
+
+    /// Keeps the whole map from changing. It sleeps while a writer has the lock or is ahead in the
+    /// queue, so a thread must not take it twice.
+    ///
+    /// # Panics
+    ///
+    /// If forgotten guards have filled the lock's count.
+    #[doc(alias = "mmap_read_lock")]
+    pub fn read(&self) -> ReadGuard<'_, T, P> {
+        ReadGuard::lock(self, Patience::Forever).unwrap_or_else(|error| misuse(error))
+    }
+
+    /// As [`read`](Self::read), if that needs no waiting.
+    pub fn try_read(&self) -> Option<ReadGuard<'_, T, P>> {
+        ReadGuard::lock(self, Patience::Never).ok()
+    }
+
+    /// As [`read`](Self::read), but asks `abort` before each sleep.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Aborted`] if it returns `true`; [`Error::TooManyReaders`].
+    #[doc(alias = "mmap_read_lock_killable")]
+    pub fn read_abortable(&self, abort: &dyn Fn() -> bool) -> Result<ReadGuard<'_, T, P>, Error> {
+        ReadGuard::lock(self, Patience::Until(abort))
+    }
+
+    /// Takes the lock for changing the map. Faults go on in every VMA that the guard leaves alone.
+    #[inline]
+    #[doc(alias = "mmap_write_lock")]
+    pub fn write(&self) -> WriteGuard<'_, T, P> {
+        WriteGuard::lock(self, Patience::Forever).unwrap_or_else(|error| misuse(error))
+    }
+
+    /// As [`write`](Self::write), if that needs no waiting. The guard's operations never sleep for
+    /// a VMA either: they fail with [`Error::WouldBlock`].
+    pub fn try_write(&self) -> Option<WriteGuard<'_, T, P>> {
+        WriteGuard::lock(self, Patience::Never).ok()
+    }
+
+    /// As [`write`](Self::write), but asks `abort` before each sleep. So do the guard's operations.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Aborted`] if it returns `true`.
+    #[doc(alias = "mmap_write_lock_killable")]
+    pub fn write_abortable<'a>(
+        &'a self,
+        abort: &'a dyn Fn() -> bool,
+    ) -> Result<WriteGuard<'a, T, P>, Error> {
+        WriteGuard::lock(self, Patience::Until(abort))
+    }
+
+    /// How the faults so far went. It takes no lock.
+    pub fn stats(&self) -> Stats {
+        Stats { fast_hits: self.shared.hits.sum(), fallbacks: self.fallbacks.load(Relaxed) }
+    }
+
+    /// For tests of the sequence's wrap: acts as `count` write locks that change nothing.
+    #[doc(hidden)]
+    pub fn skip_write_sections(&self, count: u32) {
+        if let Ok(mut editor) = Editor::lock(self, Patience::Forever) {
+            editor.release(count.saturating_sub(1));
+        }
+    }
+}
+
+#[cold]
+fn misuse(error: Error) -> ! {
+    panic!("AddressSpace misuse: {error}")
+}
+
+impl<T, P: Platform> Drop for AddressSpace<T, P> {
+    fn drop(&mut self) {
+        let Shared { tree, hits, rcu, .. } = &mut self.shared.0;
+        let Ledger { spares, spare_count, .. } = self.ledger.get_mut();
+        // SAFETY: every reader and guard borrows the space, so none is left. All of the memory is
+        // from `rcu`, and the VMAs with data are those in the tree.
+        let was_used = unsafe {
+            tree.clear(rcu, |item| {
+                let vma = item.cast::<Vma<T, P>>();
+                vma.as_ref().data().drop_in_place();
+                rcu.deallocate(vma);
+            });
+            spares[..*spare_count].iter().for_each(|&vma| rcu.deallocate(vma));
+            hits.free(rcu)
+        };
+        if was_used {
+            rcu.synchronize();
+        }
+    }
+}
+
+/// One line for each VMA, as in a process's maps file. It never waits for the lock.
+impl<T: fmt::Debug, P: Platform> fmt::Debug for AddressSpace<T, P> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.try_read() {
+            Some(vmas) => vmas.fmt(f),
+            None => f.write_str("<locked>"),
+        }
+    }
+}
