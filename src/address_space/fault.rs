@@ -74,15 +74,17 @@ impl<T, P: Platform> AddressSpace<T, P> {
         address: usize,
         patience: Patience<'_>,
     ) -> Result<VmaGuard<'_, T, P>, Error> {
-        self.lock_under_rcu(address).map_or_else(|| self.lock_after_miss(address, patience), Ok)
+        self.lock_under_rcu::<true>(address)
+            .map_or_else(|| self.lock_after_miss(address, patience), Ok)
     }
 
-    #[inline]
-    fn lock_under_rcu(&self, address: usize) -> Option<VmaGuard<'_, T, P>> {
+    #[inline(always)]
+    fn lock_under_rcu<const QUICK: bool>(&self, address: usize) -> Option<VmaGuard<'_, T, P>> {
         let rcu = self.shared.rcu.read();
         // SAFETY: the section is of the space's domain, and so keeps the VMA's memory.
-        let guard =
-            unsafe { VmaGuard::<T, P>::count(self.shared.tree.guess(address, &rcu)?.cast())? };
+        let guard = unsafe {
+            VmaGuard::<T, P>::count(self.shared.tree.guess::<P, QUICK>(address, &rcu)?.cast())?
+        };
         if !guard.vma().is_released(&self.sequence) {
             return None;
         }
@@ -100,8 +102,8 @@ impl<T, P: Platform> AddressSpace<T, P> {
         address: usize,
         patience: Patience<'_>,
     ) -> Result<VmaGuard<'_, T, P>, Error> {
-        // A miss that is only due to rebalancing must not wait for the writer.
-        if let Some(guard) = self.moves.retry(|| self.lock_under_rcu(address)) {
+        // A miss that is only due to a change elsewhere must not wait for the writer.
+        if let Some(guard) = self.moves.retry(|| self.lock_under_rcu::<false>(address)) {
             return Ok(guard);
         }
         self.fallbacks.fetch_add(1, Relaxed);

@@ -87,6 +87,7 @@ impl<'a, A: Adapter, P: Platform, const N: usize> List<'a, A, P, N> {
     #[inline]
     pub fn remove(self: Pin<&Self>, item: &A::Item) -> Result<(), ListError> {
         let (link, node) = node_of::<A>(item);
+        prefetch_neighbours(link.node());
         let mut result = Err(ListError::NotHere);
         self.unlink_each(&[(link, node)], |_| {
             link.give_to(NOBODY);

@@ -23,26 +23,23 @@ const PATIENCE: u32 = if MODELLED { 1 } else { 256 };
 /// As [`smp_list_del`](crate::list::smp_list_del).
 #[inline]
 pub(crate) unsafe fn try_unlink<P: Platform>(node: *const ListHead) -> bool {
-    let mut tries = 1;
+    #[cold]
+    fn lock_patiently<P: Platform>(node: &ListHead) -> Option<*const ListHead> {
+        (1..PATIENCE).find_map(|_| {
+            relax::<P>();
+            node.try_lock()
+        })
+    }
+
     // SAFETY: the caller's contract, and `relax` does not unwind.
     unsafe {
-        // The locked instructions below would otherwise take these misses one after the other.
-        prefetch_neighbours(&*node);
-        loop {
-            if let Some(succ) = (*node).try_lock() {
-                unlink_locked(node, succ, relax::<P>);
-                return true;
-            }
-            if tries == PATIENCE {
-                return false;
-            }
-            tries += 1;
-            relax::<P>();
-        }
+        let succ = (*node).try_lock().or_else(|| lock_patiently::<P>(&*node));
+        succ.map(|succ| unlink_locked(node, succ, relax::<P>)).is_some()
     }
 }
 
-/// Starts to fetch the lines that a removal of `node` writes.
+/// Starts to fetch the lines that a removal of `node` writes, whose locked instructions would
+/// otherwise take the misses one after the other.
 #[inline]
 pub(crate) fn prefetch_neighbours(node: &ListHead) {
     if !MODELLED {

@@ -119,8 +119,9 @@ impl<K: Kernel> Lru<K> {
     /// How many frames are on `list` or in its buffers. It is exact while nothing changes.
     pub fn frames(&self, list: LruList) -> usize {
         let counts = self.cpus.iter().map(|slot| slot.frames[list as usize].load(Relaxed));
+        let gone = self.unlinked_quickly(list);
         // A removal may be seen before its add.
-        (counts.fold(0, usize::wrapping_add) as isize).max(0) as usize
+        (counts.fold(0, usize::wrapping_add).wrapping_sub(gone) as isize).max(0) as usize
     }
 
     /// Counts `frames` as having joined `list`; a wrapped negative number, as having left it.

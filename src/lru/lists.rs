@@ -10,12 +10,16 @@ use super::{Locking, Lru, LruList};
 use crate::arch::atomic::Ordering::Relaxed;
 use crate::arch::atomic::{const_fn, AtomicUsize, MODELLED};
 use crate::intrusive::raw::{is_open, open, try_unlink, Ring};
-use crate::list::{list_del, ListHead};
+use crate::list::smp::unlink_alone;
+use crate::list::ListHead;
 use crate::page::{Kernel, Page};
 use crate::platform::Section;
 use crate::sync::{array_of, ExclusiveHold, Line, RawTwoModeLock, SharedHold, SpinLock};
 
 const BATCH_LOCKS: usize = if MODELLED { 2 } else { 32 };
+
+/// With this few CPUs, one short exclusive hold costs less than a batch's locked instructions.
+const FEW_CPUS: usize = 4;
 
 /// Invariant: every node on a list comes from `Page::<K>::node_ptr`, and so is valid for ever.
 pub(super) struct Lists<K: Kernel> {
@@ -71,7 +75,15 @@ impl<K: Kernel> Lru<K> {
         &'static self,
         section: &'a Section<K::Platform>,
     ) -> Exclusive<'a, K> {
-        let hold = self.lists.lock.exclusive();
+        self.opened(self.lists.lock.exclusive(), section)
+    }
+
+    #[inline]
+    fn opened<'a>(
+        &'static self,
+        hold: ExclusiveHold<'a>,
+        section: &'a Section<K::Platform>,
+    ) -> Exclusive<'a, K> {
         // SAFETY: we have the lists to ourselves, and a `&'static` LRU never moves.
         self.lists.heads.iter().for_each(|head| unsafe { open(head) });
         Exclusive { lru: self, section, _hold: hold }
@@ -82,6 +94,46 @@ impl<K: Kernel> Lru<K> {
     pub(super) fn shared<'a>(&'a self, section: &'a Section<K::Platform>) -> Option<Shared<'a>> {
         (self.lists.locking == Locking::PerPage)
             .then(|| Shared { _hold: self.lists.lock.shared(section.cpu()) })
+    }
+
+    /// Whether a batch of removals should try for [`try_exclusive`](Self::try_exclusive).
+    #[inline]
+    pub(super) fn has_few_cpus(&self) -> bool {
+        self.lists.locking == Locking::PerPage && self.lists.lock.width() <= FEW_CPUS
+    }
+
+    /// Exclusive mode for removals, if no other CPU is inside.
+    #[inline]
+    pub(super) fn try_exclusive<'a>(
+        &'static self,
+        section: &'a Section<K::Platform>,
+    ) -> Option<Exclusive<'a, K>> {
+        Some(self.opened(self.lists.lock.try_exclusive()?, section))
+    }
+
+    /// The usual case of a removal, in the fewest instructions, so that the next one's cache misses
+    /// overlap with its own. It takes a listed page off for good, and counts its frames as gone.
+    #[inline(always)]
+    pub(super) fn unlink_quickly(
+        &self,
+        page: &'static Page<K>,
+        section: &Section<K::Platform>,
+    ) -> Option<Place<K>> {
+        if self.lists.locking != Locking::PerPage {
+            return None;
+        }
+        let seat = self.lists.lock.try_seated(section.cpu())?;
+        let place = page.place.get().filter(|place| place.is_listed_on(self))?;
+        // SAFETY: the seat is a hold in shared mode.
+        unsafe { try_unlink_page(page, place, None) }.then(|| {
+            seat.tally(place.list() as usize, page.frames());
+            place
+        })
+    }
+
+    /// How many frames [`unlink_quickly`](Self::unlink_quickly) has taken off `list`, wrapping.
+    pub(super) fn unlinked_quickly(&self, list: LruList) -> usize {
+        self.lists.lock.tally(list as usize)
     }
 
     /// Puts `pages` at the hot end of `list`.
@@ -153,7 +205,7 @@ impl<K: Kernel> Lru<K> {
             if let Some(heir) = heir.map(|node| &Page::<K>::of_node(node).place) {
                 heir.set(heir.get().map(|old| old.with(place.ends())));
             }
-            list_del(page.node_ptr());
+            unlink_alone(page.node_ptr());
         }
         page.place.set(then);
         true
@@ -169,19 +221,39 @@ impl Shared<'_> {
         place: Place<K>,
         then: Option<Place<K>>,
     ) -> bool {
-        if !page.place.claim(Some(place), place.at(Stage::Moving)) {
-            return false;
-        }
-        // SAFETY: the claim makes us the one remover of a node whose splice has returned, and
-        // shared mode admits only `smp_list_*` calls.
-        let unlinked = unsafe { try_unlink::<K::Platform>(page.node_ptr()) };
-        page.place.set(if unlinked { then } else { Some(place) });
-        unlinked
+        // SAFETY: we hold shared mode.
+        unsafe { try_unlink_page(page, place, then) }
     }
 }
 
+/// # Safety
+///
+/// `place` is listed, and the caller holds its LRU in shared mode.
+#[inline(always)]
+unsafe fn try_unlink_page<K: Kernel>(
+    page: &'static Page<K>,
+    place: Place<K>,
+    then: Option<Place<K>>,
+) -> bool {
+    if !page.place.claim(Some(place), place.at(Stage::Moving)) {
+        return false;
+    }
+    // SAFETY: the claim makes us the one remover of a node whose splice has returned, and shared
+    // mode admits only `smp_list_*` calls.
+    let unlinked = unsafe { try_unlink::<K::Platform>(page.node_ptr()) };
+    page.place.set(if unlinked { then } else { Some(place) });
+    unlinked
+}
+
 impl<K: Kernel> Exclusive<'_, K> {
-    fn unlink(&self, page: &'static Page<K>, place: Place<K>, then: Option<Place<K>>) -> bool {
+    /// As [`Lru::unlink`] on the LRU that is held.
+    #[inline(always)]
+    pub(super) fn unlink(
+        &self,
+        page: &'static Page<K>,
+        place: Place<K>,
+        then: Option<Place<K>>,
+    ) -> bool {
         if self.lru.lists.locking == Locking::Batches {
             // SAFETY: we have the list lock.
             return unsafe { self.lru.unlink_from_batch(page, place, then, self.section) };
@@ -189,7 +261,7 @@ impl<K: Kernel> Exclusive<'_, K> {
         let here = page.place.get() == Some(place);
         if here {
             // SAFETY: the page is on one of the lists, which we have to ourselves.
-            unsafe { list_del(page.node_ptr()) };
+            unsafe { unlink_alone(page.node_ptr()) };
             page.place.set(then);
         }
         here

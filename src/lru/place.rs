@@ -59,7 +59,7 @@ impl<K: Kernel> Place<K> {
     /// The same LRU and list, in another stage.
     #[inline]
     pub(super) fn at(self, stage: Stage) -> Self {
-        Self::new(self.lru(), self.list(), stage, 0)
+        Self(self.0.map_addr(|word| word & (!LOW_BITS | ACTIVE))).with(stage as usize)
     }
 
     #[inline]
@@ -81,6 +81,12 @@ impl<K: Kernel> Place<K> {
             2 => Stage::Isolated,
             _ => Stage::Listed,
         }
+    }
+
+    #[inline]
+    pub(super) fn is_listed_on(self, lru: &Lru<K>) -> bool {
+        const LISTED: usize = Stage::Listed as usize;
+        self.0.addr() & (!LOW_BITS | LISTED) == ptr::from_ref(lru).addr() | LISTED
     }
 
     #[inline]

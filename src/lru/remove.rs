@@ -11,9 +11,12 @@ use crate::intrusive::raw::{prefetch_neighbours, CHUNK};
 use crate::page::{Kernel, Page, PageHandle};
 use crate::platform::{relax, Section};
 
+/// How many pages ahead a batch fetches neighbours.
+const LOOKAHEAD: usize = 10;
+
 /// Takes `page` off its LRU if `wanted` accepts its place, and returns that place. With `keep`, the
 /// page is left `Moving` in the caller's hands.
-#[inline]
+#[inline(never)]
 pub(super) fn take_off<K: Kernel>(
     page: &'static Page<K>,
     wanted: impl Fn(Place<K>) -> bool,
@@ -46,8 +49,12 @@ pub(super) fn take_off<K: Kernel>(
 /// Takes a page that has lost its last reference off its LRU. It cannot be isolated.
 #[inline]
 pub(crate) fn forget<K: Kernel>(page: &'static Page<K>) {
-    if page.place.get().is_some() {
-        take_off(page, |_| true, false, &Section::enter());
+    if let Some(place) = page.place.get() {
+        let section = Section::enter();
+        prefetch_neighbours(&page.node);
+        if place.lru().unlink_quickly(page, &section).is_none() {
+            take_off(page, |_| true, false, &section);
+        }
     }
 }
 
@@ -69,7 +76,10 @@ impl<K: Kernel> Lru<K> {
     /// [`LruError::NotHere`] if it is not on this LRU, or is isolated.
     #[inline]
     pub fn remove(&self, page: &PageHandle<K>) -> Result<LruList, LruError> {
-        take_off(page.page(), |place| place.is_on(self), false, &Section::enter())
+        let (page, section) = (page.page(), Section::enter());
+        prefetch_neighbours(&page.node);
+        self.unlink_quickly(page, &section)
+            .or_else(|| take_off(page, |place| place.is_on(self), false, &section))
             .map(Place::list)
             .ok_or(LruError::NotHere)
     }
@@ -88,28 +98,58 @@ impl<K: Kernel> Lru<K> {
     }
 
     fn remove_chunk(&self, pages: &[&'static Page<K>]) -> usize {
-        pages.iter().for_each(|page| prefetch_neighbours(&page.node));
-        let section = Section::enter();
         let here = |place: Place<K>| place.is_on(self);
-        // One stay in shared mode serves the listed pages. Bit `i` says that it took `pages[i]`.
-        let mut done = 0_u32;
+        let Some(lru) = pages.iter().find_map(|page| page.place.get().filter(|&at| here(at)))
+        else {
+            return 0;
+        };
+        let (lru, few_cpus) = (lru.lru(), self.has_few_cpus());
+        // An exclusive holder must not wait for memory. A shared one works while lines arrive.
+        let ahead = if few_cpus { CHUNK } else { LOOKAHEAD };
+        pages.iter().take(ahead).for_each(|page| prefetch_neighbours(&page.node));
+        let section = Section::enter();
+        let mut rest = if let Some(lists) = few_cpus.then(|| lru.try_exclusive(&section)).flatten()
+        {
+            self.sweep(pages, CHUNK, &section, |page, at| lists.unlink(page, at, None))
+        } else if let Some(shared) = self.shared(&section) {
+            self.sweep(pages, ahead, &section, |page, at| shared.try_unlink(page, at, None))
+        } else {
+            self.sweep(pages, ahead, &section, |page, at| lru.unlink(page, at, None, &section))
+        };
+        let mut removed = pages.len();
+        while rest != 0 {
+            let page = pages[rest.trailing_zeros() as usize];
+            removed -= usize::from(take_off(page, here, false, &section).is_none());
+            rest &= rest - 1;
+        }
+        removed
+    }
+
+    /// Offers `unlink` each of `pages` that is listed here. Bit `i` of the result says that it did
+    /// not take `pages[i]`.
+    #[inline(always)]
+    fn sweep(
+        &self,
+        pages: &[&'static Page<K>],
+        ahead: usize,
+        section: &Section<K::Platform>,
+        unlink: impl Fn(&'static Page<K>, Place<K>) -> bool,
+    ) -> u32 {
         const { assert!(CHUNK <= u32::BITS as usize) };
-        if let Some(shared) = self.shared(&section) {
-            let mut frames = [0_usize; 2];
-            for (i, page) in pages.iter().enumerate() {
-                let place = page.place.get().filter(|&at| here(at) && at.stage() == Stage::Listed);
-                if let Some(place) = place.filter(|&at| shared.try_unlink(page, at, None)) {
-                    frames[place.list() as usize] += page.frames();
-                    done |= 1 << i;
-                }
+        let (mut frames, mut rest) = ([0_usize; 2], 0);
+        for (i, &page) in pages.iter().enumerate() {
+            if let Some(later) = pages.get(i + ahead) {
+                prefetch_neighbours(&later.node);
             }
-            for list in [LruList::Inactive, LruList::Active] {
-                self.account(list, frames[list as usize].wrapping_neg(), &section);
+            let place = page.place.get().filter(|at| at.is_listed_on(self));
+            match place.filter(|&at| unlink(page, at)) {
+                Some(place) => frames[place.list() as usize] += page.frames(),
+                None => rest |= 1 << i,
             }
         }
-        let taken = |&(i, page): &(usize, &&'static Page<K>)| {
-            done & (1 << i) != 0 || take_off(page, here, false, &section).is_some()
-        };
-        pages.iter().enumerate().filter(taken).count()
+        for list in [LruList::Inactive, LruList::Active] {
+            self.account(list, frames[list as usize].wrapping_neg(), section);
+        }
+        rest
     }
 }

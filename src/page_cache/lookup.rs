@@ -57,19 +57,33 @@ impl<K: Kernel> PageCache<K> {
     /// # Errors
     ///
     /// [`Absent`](CacheError::Absent) or [`Overflow`](CacheError::Overflow).
-    #[inline]
+    #[inline(always)]
     #[doc(alias("find_get_page", "filemap_get_folio"))]
     pub fn get(&self, index: usize) -> Result<PageHandle<K>, CacheError> {
         let mapping = self.mapping().ok_or(CacheError::Absent)?;
+        Self::get_once(mapping, index).or_else(|miss| Self::get_again(mapping, index, miss))
+    }
+
+    #[inline(always)]
+    fn get_once(mapping: &Mapping<K>, index: usize) -> Result<PageHandle<K>, Miss<K>> {
+        let section = mapping.name.rcu.read();
+        // SAFETY: that is the mapping's domain.
+        let found = unsafe { mapping.tree.find(index, &section) };
+        secure(&found.ok_or(Miss::Error(CacheError::Absent))?)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn get_again(
+        mapping: &Mapping<K>,
+        index: usize,
+        mut miss: Miss<K>,
+    ) -> Result<PageHandle<K>, CacheError> {
         loop {
-            let section = mapping.name.rcu.read();
-            // SAFETY: that is the mapping's domain.
-            let found = unsafe { mapping.tree.find(index, &section) }.ok_or(CacheError::Absent)?;
-            let result = secure(&found);
-            drop(section);
-            match result {
+            miss.settle()?;
+            match Self::get_once(mapping, index) {
                 Ok(page) => return Ok(page),
-                Err(miss) => miss.settle()?,
+                Err(again) => miss = again,
             }
         }
     }

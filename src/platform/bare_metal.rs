@@ -4,6 +4,7 @@
 
 use super::Platform;
 use crate::arch::irq::{local_irq_save, IrqGuard};
+use crate::sync::{slot_of, SLOTS};
 
 /// Masks interrupts through [`arch`](crate::arch), and waits by spinning.
 ///
@@ -23,6 +24,6 @@ impl Platform for BareMetal {
     #[inline]
     fn cpu() -> usize {
         let on_stack = 0_u8;
-        (&raw const on_stack).addr() >> 14
+        slot_of::<SLOTS>((&raw const on_stack).addr() >> 14)
     }
 }

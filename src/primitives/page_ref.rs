@@ -194,8 +194,10 @@ impl PageRef {
     pub fn put(&self) -> bool {
         // Release: pairs with the acquire below, and those in `put_many`, `freeze` and `count`.
         let old = self.0.fetch_sub(1, Release);
+        if old.wrapping_sub(LIVE + 2) < !STATE - 1 {
+            return false;
+        }
         match references(old) {
-            Some(2..) => false,
             // Acquire: pairs with the release in every earlier put.
             Some(1) => cmpxchg_acquire(&self.0, LIVE, FREE).is_ok(),
             _ => {

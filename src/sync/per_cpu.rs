@@ -38,11 +38,16 @@ impl<T> Deref for Line<T> {
 /// Which of `N` slots belongs to `cpu`.
 #[inline]
 pub(crate) fn slot_of<const N: usize>(cpu: usize) -> usize {
+    #[cold]
+    fn spread(cpu: usize) -> usize {
+        // Sparse numbers differ in their high bits, which the multiplication spreads.
+        ((cpu as u32).wrapping_mul(0x9e37_79b9) >> 24) as usize
+    }
+
     if cpu < N {
         cpu
     } else {
-        // Sparse numbers differ in their high bits, which the multiplication spreads.
-        ((cpu as u32).wrapping_mul(0x9e37_79b9) >> 24) as usize % N
+        spread(cpu) % N
     }
 }
 
@@ -68,11 +73,27 @@ impl<T, const N: usize> PerCpu<T, N> {
     /// a release and an acquire, or through a full barrier on both sides.
     #[inline]
     pub(crate) fn get(&self, cpu: usize) -> &T {
+        if cpu < self.in_use() {
+            &self.slots[cpu % N]
+        } else {
+            self.enlist(cpu)
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn enlist(&self, cpu: usize) -> &T {
         let index = slot_of::<N>(cpu);
-        if index >= self.in_use.load(Relaxed) {
+        if index >= self.in_use() {
             self.in_use.fetch_max(index + 1, Relaxed);
         }
         &self.slots[index]
+    }
+
+    /// How many slots a scan visits.
+    #[inline]
+    pub(crate) fn in_use(&self) -> usize {
+        self.in_use.load(Relaxed)
     }
 
     /// The slot that [`slot_of`] numbers `index`.
@@ -84,6 +105,6 @@ impl<T, const N: usize> PerCpu<T, N> {
     /// The slots in use, from the first.
     #[inline]
     pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
-        self.slots.iter().take(self.in_use.load(Relaxed)).map(Deref::deref)
+        self.slots.iter().take(self.in_use()).map(Deref::deref)
     }
 }

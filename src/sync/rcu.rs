@@ -2,9 +2,9 @@
 
 //! Read-copy-update that needs nothing from the scheduler.
 //!
-//! Each CPU has two reader counts, and the epoch's low bit says which one new readers use. The
-//! epoch advances when the *other* count is zero on every CPU. Two advances have therefore seen
-//! both counts at zero, so every reader from before them has left, whichever count it chose.
+//! Each reader records on its CPU's cache line whether it found the epoch in an even or an odd
+//! phase. The epoch advances when no CPU has a reader of the *other* phase. Two advances have
+//! therefore seen both kinds absent, so every reader from before them has left, whichever it was.
 
 use core::alloc::GlobalAlloc;
 use core::ptr::NonNull;
@@ -15,7 +15,7 @@ use super::retired::{allocate, deallocate, NoMemory, RcuHead, Retired};
 use super::SpinLock;
 use crate::arch::atomic::Ordering::{Relaxed, Release};
 use crate::arch::atomic::{const_fn, AtomicUsize, MODELLED};
-use crate::arch::{smp_load_acquire, smp_mb, smp_mb__after_atomic};
+use crate::arch::{cmpxchg, smp_load_acquire, smp_mb, smp_mb__after_atomic, smp_store_release};
 use crate::platform::{relax, Platform, Section};
 
 /// This many waiting objects are worth a look at the readers' cache lines.
@@ -23,6 +23,48 @@ const BATCH: usize = if MODELLED { 1 } else { 32 };
 
 /// With this many waiting, whoever adds more waits for the readers.
 const BACKLOG: usize = 1024;
+
+/// What an advance adds to the epoch, which is odd so that it is never zero.
+const STEP: usize = 2;
+
+fn phase(epoch: usize) -> usize {
+    epoch / STEP % 2
+}
+
+/// The readers on one CPU.
+struct Readers {
+    /// Zero, or the epoch that one reader found. It alone may write this, and so leaves with a
+    /// plain store.
+    first: AtomicUsize,
+    /// How many others there are of each phase: nested sections, and CPUs that share the slot.
+    others: [AtomicUsize; 2],
+}
+
+impl Readers {
+    const_fn! {
+        const fn new() -> Self {
+            Self { first: AtomicUsize::new(0), others: [AtomicUsize::new(0), AtomicUsize::new(0)] }
+        }
+    }
+
+    #[cold]
+    fn join_others(&self, epoch: usize) -> &AtomicUsize {
+        let count = &self.others[phase(epoch)];
+        if count.fetch_add(1, Relaxed) > usize::MAX / 2 {
+            count.fetch_sub(1, Relaxed);
+            panic!("Rcu misuse: too many read sections");
+        }
+        // Pairs with the barrier in `advance`, as the exchange in `read` does.
+        smp_mb__after_atomic();
+        count
+    }
+
+    fn has(&self, wanted: usize) -> bool {
+        // Acquire, both: pairs with the releases in `RcuGuard::drop`.
+        let first = smp_load_acquire(&self.first);
+        (first != 0 && phase(first) == wanted) || smp_load_acquire(&self.others[wanted]) != 0
+    }
+}
 
 /// An RCU domain, with the allocator for the objects that it protects.
 ///
@@ -48,7 +90,7 @@ pub struct Rcu<P: Platform> {
     /// Written only under the lock of `queues`.
     epoch: AtomicUsize,
     allocator: &'static (dyn GlobalAlloc + Sync),
-    readers: PerCpu<[AtomicUsize; 2]>,
+    readers: PerCpu<Readers>,
     queues: Line<SpinLock<Queues, P>>,
 }
 
@@ -62,7 +104,9 @@ struct Queues {
 /// An RCU read section, with interrupts masked. Drop nested guards innermost first.
 #[must_use = "the read section ends when the guard is dropped"]
 pub struct RcuGuard<'a, P: Platform> {
-    count: &'a AtomicUsize,
+    /// The field of [`Readers`] that records this section.
+    record: &'a AtomicUsize,
+    is_first: bool,
     section: Section<P>,
 }
 
@@ -71,11 +115,9 @@ impl<P: Platform> Rcu<P> {
         /// A domain whose objects come from `allocator`.
         pub const fn new(allocator: &'static (dyn GlobalAlloc + Sync)) -> Self {
             Self {
-                epoch: AtomicUsize::new(0),
+                epoch: AtomicUsize::new(1),
                 allocator,
-                readers: PerCpu::new(
-                    array_of![Line([AtomicUsize::new(0), AtomicUsize::new(0)]); SLOTS],
-                ),
+                readers: PerCpu::new(array_of![Line(Readers::new()); SLOTS]),
                 queues: Line(SpinLock::new(Queues { fresh: Retired::new(), aged: Retired::new() })),
             }
         }
@@ -90,22 +132,22 @@ impl<P: Platform> Rcu<P> {
     #[doc(alias = "rcu_read_lock")]
     pub fn read(&self) -> RcuGuard<'_, P> {
         let section = Section::enter();
-        let count = &self.readers.get(section.cpu())[self.epoch.load(Relaxed) & 1];
-        let old = count.fetch_add(1, Relaxed);
-        // Pairs with the barrier in `advance`: either it sees this count, or we see the unlinking.
-        smp_mb__after_atomic();
-        let guard = RcuGuard { count, section };
-        assert!(old <= usize::MAX / 2, "Rcu misuse: too many read sections");
-        guard
+        let (readers, epoch) = (self.readers.get(section.cpu()), self.epoch.load(Relaxed));
+        // Full barrier: pairs with the one in `advance`. Either that sees this reader, or we see
+        // the unlinking.
+        if cmpxchg(&readers.first, 0, epoch).is_ok() {
+            RcuGuard { record: &readers.first, is_first: true, section }
+        } else {
+            RcuGuard { record: readers.join_others(epoch), is_first: false, section }
+        }
     }
 
     /// Advances the epoch unless a reader is in the way, and moves what that frees to `ready`.
     fn advance(&self, queues: &mut Queues, ready: &mut Retired) -> bool {
-        let next = self.epoch.load(Relaxed).wrapping_add(1);
-        // Pairs with the barrier in `read`.
+        let next = self.epoch.load(Relaxed).wrapping_add(STEP);
+        // Pairs with the barriers in `read` and `join_others`.
         smp_mb();
-        // Acquire: pairs with the release in `RcuGuard::drop`.
-        if self.readers.iter().any(|counts| smp_load_acquire(&counts[next & 1]) != 0) {
+        if self.readers.iter().any(|readers| readers.has(phase(next))) {
             return false;
         }
         self.epoch.store(next, Relaxed);
@@ -139,7 +181,7 @@ impl<P: Platform> Rcu<P> {
         let mut start = None;
         while !self.collect(|queues, ready| {
             let start = *start.get_or_insert(self.epoch.load(Relaxed));
-            while self.epoch.load(Relaxed).wrapping_sub(start) < 2 {
+            while self.epoch.load(Relaxed).wrapping_sub(start) < 2 * STEP {
                 if !self.advance(queues, ready) {
                     return false;
                 }
@@ -229,14 +271,20 @@ impl<P: Platform> RcuGuard<'_, P> {
 impl<P: Platform> Drop for RcuGuard<'_, P> {
     #[inline]
     fn drop(&mut self) {
-        // Release: pairs with the acquire in `advance`.
-        self.count.fetch_sub(1, Release);
+        // Release, both: pairs with the acquires in `Readers::has`.
+        if self.is_first {
+            smp_store_release(self.record, 0);
+        } else {
+            self.record.fetch_sub(1, Release);
+        }
     }
 }
 
 impl<P: Platform> fmt::Debug for Rcu<P> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Rcu").field("epoch", &self.epoch.load(Relaxed)).finish_non_exhaustive()
+        f.debug_struct("Rcu")
+            .field("epoch", &(self.epoch.load(Relaxed) / STEP))
+            .finish_non_exhaustive()
     }
 }
 

@@ -10,7 +10,7 @@ use core::mem;
 use super::per_cpu::{array_of, Line, PerCpu, SLOTS};
 use crate::arch::atomic::Ordering::{Relaxed, Release};
 use crate::arch::atomic::{const_fn, AtomicU32, AtomicUsize};
-use crate::arch::{cmpxchg, smp_load_acquire, smp_mb__after_atomic};
+use crate::arch::{cmpxchg, smp_load_acquire, smp_mb__after_atomic, smp_store_release};
 use crate::platform::{relax, Platform};
 
 /// A writer has the lock, or waits for the readers inside to leave.
@@ -42,9 +42,46 @@ pub type TwoModeLock<T, P, const N: usize = SLOTS> = lock_api::RwLock<RawTwoMode
 /// lock, every holder must enter one first.
 pub struct RawTwoModeLock<P: Platform, const N: usize = SLOTS> {
     state: Line<AtomicU32>,
-    /// A reader may leave on another CPU than it entered on, so only the wrapping sum has meaning.
-    readers: PerCpu<AtomicUsize, N>,
+    readers: PerCpu<Readers, N>,
     platform: PhantomData<fn() -> P>,
+}
+
+/// One CPU's cache line.
+struct Readers {
+    /// A reader may leave on another CPU than it entered on, so only the wrapping sum has meaning.
+    count: AtomicUsize,
+    /// 1 while a [`SeatedHold`] exists, which is not in `count`.
+    seat: AtomicUsize,
+    /// For the lock's owner to count with. Only the seat's holder writes them.
+    tallies: [AtomicUsize; 2],
+}
+
+impl Readers {
+    const_fn! {
+        const fn new() -> Self {
+            let tallies = [AtomicUsize::new(0), AtomicUsize::new(0)];
+            Self { count: AtomicUsize::new(0), seat: AtomicUsize::new(0), tallies }
+        }
+    }
+
+    #[inline]
+    fn inside(&self) -> usize {
+        // Acquire, both: pairs with the releases in `SharedHold::drop` and `SeatedHold::drop`.
+        smp_load_acquire(&self.count).wrapping_add(smp_load_acquire(&self.seat))
+    }
+}
+
+/// Holds a [`RawTwoModeLock`] in shared mode, and its CPU's one seat. So it counts and leaves with
+/// plain stores, where any other reader needs locked instructions.
+pub(crate) struct SeatedHold<'a>(&'a Readers);
+
+impl SeatedHold<'_> {
+    /// Adds `amount` to the tally `which`, wrapping.
+    #[inline]
+    pub(crate) fn tally(&self, which: usize, amount: usize) {
+        let tally = &self.0.tallies[which];
+        tally.store(tally.load(Relaxed).wrapping_add(amount), Relaxed);
+    }
 }
 
 /// Holds a [`RawTwoModeLock`] in shared mode.
@@ -58,7 +95,7 @@ impl<P: Platform, const N: usize> RawTwoModeLock<P, N> {
         pub(crate) const fn new() -> Self {
             Self {
                 state: Line(AtomicU32::new(0)),
-                readers: PerCpu::new(array_of![Line(AtomicUsize::new(0)); N]),
+                readers: PerCpu::new(array_of![Line(Readers::new()); N]),
                 platform: PhantomData,
             }
         }
@@ -67,7 +104,7 @@ impl<P: Platform, const N: usize> RawTwoModeLock<P, N> {
     /// Counts a reader in, whether or not it may stay.
     #[inline]
     fn count_in(&self, cpu: usize) -> SharedHold<'_> {
-        let count = self.readers.get(cpu);
+        let count = &self.readers.get(cpu).count;
         let old = count.fetch_add(1, Relaxed);
         // Pairs with the barrier in `claim`: either the writer sees this count, or we see its bit.
         smp_mb__after_atomic();
@@ -88,6 +125,27 @@ impl<P: Platform, const N: usize> RawTwoModeLock<P, N> {
     pub(crate) fn try_shared(&self, cpu: usize) -> Option<SharedHold<'_>> {
         let hold = self.count_in(cpu);
         (!self.has_writer()).then_some(hold)
+    }
+
+    /// As [`try_shared`](Self::try_shared), but it also fails if this CPU's seat is taken.
+    #[inline]
+    pub(crate) fn try_seated(&self, cpu: usize) -> Option<SeatedHold<'_>> {
+        let readers = self.readers.get(cpu);
+        // Full barrier: as in `count_in`. It also pairs with the release in `SeatedHold::drop`.
+        cmpxchg(&readers.seat, 0, 1).ok()?;
+        let hold = SeatedHold(readers);
+        (!self.has_writer()).then_some(hold)
+    }
+
+    /// The wrapping sum of every CPU's tally `which`.
+    pub(crate) fn tally(&self, which: usize) -> usize {
+        self.readers.iter().map(|it| it.tallies[which].load(Relaxed)).fold(0, usize::wrapping_add)
+    }
+
+    /// How many cache lines a writer reads to find the readers.
+    #[inline]
+    pub(crate) fn width(&self) -> usize {
+        self.readers.in_use()
     }
 
     #[inline]
@@ -116,7 +174,8 @@ impl<P: Platform, const N: usize> RawTwoModeLock<P, N> {
     /// Shuts out new readers. Those inside may remain.
     #[inline]
     fn claim(&self) -> Option<ExclusiveHold<'_>> {
-        // Full barrier: pairs with the one in `count_in`, and with both releases of `state`.
+        // Full barrier: pairs with those in `count_in` and `try_seated`, and with both releases
+        // of `state`.
         cmpxchg(&*self.state, 0, WRITER).ok()?;
         Some(ExclusiveHold(&self.state))
     }
@@ -125,8 +184,7 @@ impl<P: Platform, const N: usize> RawTwoModeLock<P, N> {
     /// and takes from the same slot.
     #[inline]
     fn inside(&self) -> usize {
-        // Acquire: pairs with the release in `SharedHold::drop`.
-        self.readers.iter().map(smp_load_acquire).fold(0, usize::wrapping_add)
+        self.readers.iter().map(Readers::inside).fold(0, usize::wrapping_add)
     }
 
     #[inline]
@@ -163,8 +221,16 @@ impl<P: Platform, const N: usize> RawTwoModeLock<P, N> {
 impl Drop for SharedHold<'_> {
     #[inline]
     fn drop(&mut self) {
-        // Release: pairs with the acquire in `inside`.
+        // Release: pairs with the acquire in `Readers::inside`.
         self.0.fetch_sub(1, Release);
+    }
+}
+
+impl Drop for SeatedHold<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        // Release: pairs with the acquire in `Readers::inside`, and the exchange in `try_seated`.
+        smp_store_release(&self.0.seat, 0);
     }
 }
 
@@ -196,7 +262,7 @@ unsafe impl<P: Platform, const N: usize> lock_api::RawRwLock for RawTwoModeLock<
 
     #[inline]
     unsafe fn unlock_shared(&self) {
-        drop(SharedHold(self.readers.get(P::cpu())));
+        drop(SharedHold(&self.readers.get(P::cpu()).count));
     }
 
     #[inline]

@@ -63,20 +63,22 @@ impl Tree {
     }
 
     /// A guess at the item that covers `address`. It is right if no writer changes that item and
-    /// [`Moves`] stands still. Right or wrong, it was in the tree during the section.
+    /// [`Moves`] stands still. A `QUICK` guess may also be wrong while a neighbour comes or goes.
+    /// Right or wrong, the item was in the tree during the section.
     ///
     /// # Safety
     ///
     /// The section is of the domain that the tree's writers use.
     #[inline]
-    pub(super) unsafe fn guess<P: Platform>(
+    pub(super) unsafe fn guess<P: Platform, const QUICK: bool>(
         &self,
         address: usize,
         _section: &RcuGuard<'_, P>,
     ) -> Option<Item> {
         let mut link = self.root.get();
         while let Some(node) = link.node() {
-            link = node.link(node.search(address)).get();
+            let slot = if QUICK { node.search_sorted(address) } else { node.search(address) };
+            link = node.link(slot).get();
         }
         link.item()
     }
@@ -137,7 +139,7 @@ impl<'a> Reader<'a> {
         // No entry starts this high, and free slots must not match.
         let address = address.min(VACANT - 1);
         let place = self.0.root.get().node().map(|mut node| loop {
-            let slot = node.search(address);
+            let slot = node.search_sorted(address);
             let (rank, child) = if node.start(slot) <= address {
                 (node.order.get().rank(slot) + 1, node.link(slot).get().node())
             } else {

@@ -46,20 +46,18 @@ pub(super) struct Span {
     pub(super) gap: usize,
 }
 
-struct Slot {
-    key: AtomicUsize,
-    link: AtomicLink,
-}
-
-/// Lockless readers use `slots` alone. The rest belongs to the space's lock, and is on other cache
-/// lines, so that keeping the gaps up to date disturbs no reader.
+/// Lockless readers use `sorted`, `links` and `keys`. The rest belongs to the space's lock, and is on
+/// other cache lines, so that keeping the gaps up to date disturbs no reader.
 #[repr(C)]
 pub(super) struct Node {
     rcu: RcuHead,
     /// The parent, and this node's slot in it.
     pub(super) parent: Cell<Option<(NodeRef, usize)>>,
     pub(super) order: Cell<Order>,
-    slots: Line<[Slot; FANOUT]>,
+    /// A copy of `keys` in address order, which is torn while an entry comes or goes.
+    sorted: Line<[AtomicUsize; FANOUT]>,
+    links: [AtomicLink; FANOUT],
+    keys: [AtomicUsize; FANOUT],
     ends_and_gaps: [Cell<(usize, usize)>; FANOUT],
 }
 
@@ -113,14 +111,27 @@ fn key(start: usize, slot: usize) -> usize {
     start | (LOW_BITS - slot)
 }
 
+#[inline]
+fn slot_in(key: usize) -> usize {
+    !key & LOW_BITS
+}
+
+/// Starts to fetch a link's cache line for reading.
+#[inline(always)]
+fn prefetch(link: &AtomicLink) {
+    link.0.load(Relaxed);
+}
+
 impl Node {
     fn new() -> Self {
-        let slot = |at| Slot { key: AtomicUsize::new(key(VACANT, at)), link: AtomicLink::null() };
+        let vacant = |slot| AtomicUsize::new(key(VACANT, slot));
         Self {
             rcu: RcuHead::first_in::<Self>(),
             parent: Cell::new(None),
             order: Cell::new(Order::EMPTY),
-            slots: Line(array::from_fn(slot)),
+            sorted: Line(array::from_fn(vacant)),
+            links: array::from_fn(|_| AtomicLink::null()),
+            keys: array::from_fn(vacant),
             ends_and_gaps: [const { Cell::new((0, 0)) }; FANOUT],
         }
     }
@@ -141,14 +152,39 @@ impl Node {
         cmp::min(even, odd) & LOW_BITS
     }
 
+    /// As [`search`](Self::search), in a third of the instructions. While the writer changes this
+    /// node it may give any slot.
+    #[inline(always)]
+    pub(super) fn search_sorted(&self, address: usize) -> usize {
+        if MODELLED {
+            // A model's nodes are too small for the steps below.
+            let reached = |at: &usize| self.sorted[*at].load(Relaxed) <= address | LOW_BITS;
+            return slot_in(self.sorted[(1..FANOUT).filter(reached).count()].load(Relaxed));
+        }
+        // The links then arrive together with the keys.
+        prefetch(&self.links[0]);
+        prefetch(&self.links[FANOUT / 2]);
+        let reached = |at: usize| usize::from(self.sorted[at].load(Relaxed) <= address | LOW_BITS);
+        let quarter = 4 * (reached(4) + reached(8) + reached(12));
+        let rank = quarter + reached(quarter + 1) + reached(quarter + 2) + reached(quarter + 3);
+        slot_in(self.sorted[rank].load(Relaxed))
+    }
+
+    /// Brings `sorted` up to date, from `rank` to the end.
+    #[inline]
+    fn sort_from(&self, rank: usize, end: usize) {
+        let order = self.order.get();
+        (rank..end).for_each(|at| self.sorted[at].store(self.key(order.slot(at)), Relaxed));
+    }
+
     #[inline(always)]
     fn key(&self, slot: usize) -> usize {
-        self.slots[slot].key.load(Relaxed)
+        self.keys[slot].load(Relaxed)
     }
 
     #[inline]
     pub(super) fn link(&self, slot: usize) -> &AtomicLink {
-        &self.slots[slot].link
+        &self.links[slot]
     }
 
     #[inline]
@@ -174,7 +210,8 @@ impl Node {
 
     #[inline]
     pub(super) fn set_start(&self, slot: usize, start: usize) {
-        self.slots[slot].key.store(key(start, slot), Relaxed);
+        self.keys[slot].store(key(start, slot), Relaxed);
+        self.sorted[self.order.get().rank(slot)].store(key(start, slot), Relaxed);
     }
 
     #[inline]
@@ -210,6 +247,7 @@ impl Node {
         self.set_start(slot, VACANT);
         self.link(slot).set(Link::NULL);
         self.order.set(self.order.get().removed(rank));
+        self.sort_from(rank, self.len() + 1);
     }
 }
 
@@ -232,6 +270,7 @@ impl NodeRef {
     pub(super) fn adopt(self, rank: usize, link: Link) -> usize {
         assert!(self.len() < FANOUT, "room is reserved first");
         self.order.set(self.order.get().inserted(rank));
+        self.sort_from(rank, self.len());
         let slot = self.slot(rank);
         if let Some(child) = link.node() {
             child.parent.set(Some((self, slot)));

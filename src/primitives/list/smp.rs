@@ -70,7 +70,6 @@ pub(crate) unsafe fn unlink_locked(
     succ: *const ListHead,
     mut relax: impl FnMut(),
 ) {
-    prefetchw(succ);
     // SAFETY: `entry` is live; `succ` cannot leave while `entry` is locked; `pred` is or lately was
     // on the list, and the caller keeps such nodes live until this removal ends.
     unsafe {
@@ -85,6 +84,24 @@ pub(crate) unsafe fn unlink_locked(
         // Relink backwards first: the next store lets `succ` and `pred` be removed.
         (*succ).publish_prev(pred);
         (*pred).unlock_to(succ);
+        (*entry).poison();
+    }
+}
+
+/// Unlinks `entry` with stores alone. `list_del` first reads both neighbours to check them, and so
+/// waits for their cache lines.
+///
+/// # Safety
+///
+/// `entry` is on a well-formed list, whose links around it the caller has to itself.
+#[inline]
+#[allow(dead_code, reason = "a vendored tree has no safe lists")]
+pub(crate) unsafe fn unlink_alone(entry: *const ListHead) {
+    // SAFETY: the caller's contract.
+    unsafe {
+        let (pred, succ) = ((*entry).prev(), (*entry).next());
+        (*succ).set_prev(pred);
+        (*pred).set_next(succ);
         (*entry).poison();
     }
 }
@@ -138,6 +155,7 @@ pub unsafe fn smp_list_del(entry: *const ListHead) {
     unsafe {
         assert!((*entry).next() != entry, "list misuse: the node is on no list");
         let succ = (*entry).lock(cpu_relax);
+        prefetchw(succ);
         unlink_locked(entry, succ, cpu_relax);
     }
 }
