@@ -2,12 +2,14 @@
 
 //! The seam: every atomic and fence in the crate comes from here.
 //!
-//! It is `portable-atomic` in a normal build and loom under `--cfg smp_mm_loom`. A vendored copy
-//! replaces this one file.
+//! It is `portable-atomic` in a normal build, loom under `--cfg smp_mm_loom`, and a recorder of
+//! accesses under `--cfg smp_mm_trace`. A vendored copy replaces this one file.
 
+#[cfg(smp_mm_trace)]
+pub use crate::trace::{AtomicPtr, AtomicU32, AtomicUsize};
 #[cfg(smp_mm_loom)]
 pub use loom::sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize};
-#[cfg(not(smp_mm_loom))]
+#[cfg(not(any(smp_mm_loom, smp_mm_trace)))]
 pub use portable_atomic::{AtomicPtr, AtomicU32, AtomicUsize};
 
 #[cfg(not(smp_mm_loom))]

@@ -19,6 +19,8 @@ pub mod page_cache;
 mod platform;
 mod primitives;
 pub mod sync;
+#[cfg(smp_mm_trace)]
+mod trace;
 
 pub use address_space::AddressSpace;
 pub use platform::*;

@@ -84,11 +84,15 @@ impl<T, P: Platform> SpinLock<T, P> {
 
     #[inline]
     pub(crate) fn lock<'a>(&'a self, _: &'a Section<P>) -> SpinGuard<'a, T, P> {
+        #[cfg(smp_mm_trace)]
+        crate::trace::record(self, true);
         self.0.lock()
     }
 
     #[inline]
     pub(crate) fn try_lock<'a>(&'a self, _: &'a Section<P>) -> Option<SpinGuard<'a, T, P>> {
+        #[cfg(smp_mm_trace)]
+        crate::trace::record(self, true);
         self.0.try_lock()
     }
 

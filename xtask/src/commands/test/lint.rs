@@ -2,6 +2,7 @@
 
 //! The checks that run none of the project's code.
 
+use super::lines::traced_cargo;
 use super::loom::loom_cargo;
 use super::Part;
 use crate::commands::fmt::rustfmt;
@@ -28,6 +29,8 @@ fn run() -> Result {
     deny_warnings(cargo("clippy --workspace --all-targets --all-features"))?;
     step("clippy: loom");
     deny_warnings(loom_cargo("clippy --lib --test loom"))?;
+    step("clippy: recording atomics");
+    deny_warnings(traced_cargo("clippy --tests"))?;
     for board in boards::ALL {
         step(format_args!("clippy: {}", board.target));
         let toolchain = Toolchain::for_target(board.target)?;

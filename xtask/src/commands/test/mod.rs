@@ -13,6 +13,7 @@ registry! { PARTS: [Part] = PART in
     host,
     loom,
     asm,
+    lines,
     vendor,
     qemu,
 }
