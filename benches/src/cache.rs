@@ -8,6 +8,7 @@ use std::sync::Arc;
 use rustc_hash::FxBuildHasher;
 use smp_mm::page::Page;
 use smp_mm::page_cache::PageCache;
+use smp_mm::PageRef;
 
 use crate::kernel::{table, weigh, Bench, RCU};
 use crate::measure::{Case, Contender, Named, Worker, STEP};
@@ -17,6 +18,7 @@ pub fn cases() -> Vec<Case> {
     for size in [4096, 262_144] {
         cases.push(Case::new("cache_hit", size, [1.2, 2.5], concurrent_maps));
         cases.push(Case::new("cache_hit_locked", size, [3.0, 5.0], locked_map));
+        cases.push(Case::new("bound_cache", size, [0.0; 2], without_lookup));
     }
     let tenfold = |size: usize| vec![ours("smp-mm", size), ours("ours at a tenth", size / 10)];
     cases.push(Case::new("scale_cache", 2_621_440, [0.0; 2], tenfold).only(1));
@@ -94,6 +96,22 @@ fn concurrent_maps(pages: usize) -> Vec<Named> {
         peer("scc", pages, move |index| scc.peek_with(&index, |_, page| Arc::clone(page))),
         peer("quick_cache", pages, move |index| quick.get(&index)),
     ]
+}
+
+/// The most that any cache with a count in each page could reach: no lookup at all.
+fn without_lookup(pages: usize) -> Vec<Named> {
+    #[repr(align(64))]
+    struct Counted(PageRef, usize);
+
+    let table: Vec<_> = (0..pages).map(|index| Counted(PageRef::new(1), index)).collect();
+    let get = move |index: usize| {
+        let Counted(refs, data) = &table[index];
+        let data = refs.get_speculative().ok().map(|()| *data);
+        data.filter(|_| !refs.put())
+    };
+    let mut contenders = concurrent_maps(pages);
+    contenders[0] = ("PageRef alone", Box::new(Hits { pages, get, bytes_each: None }));
+    contenders
 }
 
 fn locked_map(pages: usize) -> Vec<Named> {

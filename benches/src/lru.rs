@@ -3,6 +3,7 @@
 //! Emptying an LRU, with each thread removing its own share of the pages.
 
 use smp_mm::arch::prefetchw;
+use smp_mm::list::{init_list_head, list_add, list_empty, smp_list_del, ListHead};
 use smp_mm::lru::{Locking, Lru, LruList};
 use smp_mm::page::PageHandle;
 
@@ -19,6 +20,7 @@ pub fn cases() -> Vec<Case> {
         Case::new("lru_remove", PAGES, [0.6, 1.5], |n| against_locks(n, Shuffled, Single)),
         Case::new("lru_remove_batch", PAGES, [0.8, 1.5], |n| against_locks(n, Shuffled, Batch)),
         Case::new("lru_remove_tuned", PAGES, [0.0, 1.0], |n| against_locks(n, Shuffled, Tuned)),
+        Case::new("bound_lru", PAGES, [0.0; 2], without_safety),
         Case::new("lru_adjacent", PAGES, [0.0; 2], |n| against_locks(n, Adjacent, Single)),
         Case::new("strategy_shuffled", PAGES, [0.0; 2], |n| strategies(n, Shuffled, Single)),
         Case::new("strategy_batch", PAGES, [0.0; 2], |n| strategies(n, Shuffled, Batch)),
@@ -147,6 +149,29 @@ impl<L: PlainList> Design for Alone<spin::Mutex<L>> {
     }
 }
 
+#[derive(Default)]
+#[repr(align(64))]
+struct Node(ListHead);
+
+impl Design for &'static Alone<ListHead> {
+    type Page = &'static Node;
+
+    fn fill(&self, pages: &[&'static Node]) {
+        // SAFETY: nothing else runs, and the nodes are on no list and live for ever.
+        pages.iter().for_each(|page| unsafe { list_add(&page.0, &self.0) });
+    }
+
+    fn remove(&self, pages: &[&'static Node], _: Calls) {
+        // SAFETY: each node was added, and is in one thread's share once.
+        pages.iter().for_each(|page| unsafe { smp_list_del(&page.0) });
+    }
+
+    fn is_empty(&self) -> bool {
+        // SAFETY: the head is live, and the removals have ended.
+        unsafe { list_empty(&self.0) }
+    }
+}
+
 fn ours(locking: Locking, pages: usize, order: Order, calls: Calls) -> Box<dyn Contender> {
     let (lru, table) = (&*Box::leak(Box::new(Lru::with_locking(locking))), table(pages));
     Emptying::boxed(
@@ -168,6 +193,17 @@ fn against_locks(pages: usize, order: Order, calls: Calls) -> Vec<Named> {
         ("spin Mutex, cordyceps", locked::<Cordyceps>(pages, order, calls)),
         ("spin Mutex, intrusive-collections", locked::<Intrusive>(pages, order, calls)),
     ]
+}
+
+/// The most that per-page locking could reach: no list lock, membership or counts.
+fn without_safety(pages: usize) -> Vec<Named> {
+    let head = &*Box::leak(Box::new(Alone(ListHead::new())));
+    // SAFETY: the head is ours, and never moves.
+    unsafe { init_list_head(&head.0) };
+    let nodes = Vec::leak((0..pages).map(|_| Node::default()).collect()).iter().collect();
+    let mut contenders = against_locks(pages, Order::Shuffled, Calls::Single);
+    contenders[0] = ("smp_list_del", Emptying::boxed(head, nodes, Order::Shuffled, Calls::Single));
+    contenders
 }
 
 fn strategies(pages: usize, order: Order, calls: Calls) -> Vec<Named> {
