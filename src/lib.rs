@@ -1,6 +1,23 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 
-//! The concurrent core of a kernel's memory manager.
+//! The concurrent core of a kernel's memory manager. The kernel keeps its page tables, its frame
+//! allocator, its scheduler and its I/O.
+//!
+//! Each layer is useful alone, and uses only those above it.
+//!
+//! | layer | holds | needs |
+//! |---|---|---|
+//! | [`arch`] | barriers, compare-and-swap, prefetch, interrupt masking | nothing |
+//! | [`list`], [`PageRef`], [`VmRefcnt`] | the three primitives | nothing |
+//! | [`sync`], [`intrusive`] | locks, RCU and safe lists | a [`Platform`] |
+//! | [`page`], [`lru`] | page descriptors and handles, the LRU | a table of descriptors |
+//! | [`page_cache`], [`address_space`] | lockless lookups, reclaim, per-VMA locking | an allocator |
+//!
+//! What a user program can cause, such as a bad range, no memory or a lost race, is an error that
+//! changes nothing. Only a broken contract panics, with a message that names it.
+//!
+//! The one feature, `std`, adds `Host`: a [`Platform`] for the threads of an operating system. On a
+//! target without compare-and-swap, enable a back end of `portable-atomic`.
 
 #![no_std]
 
@@ -25,3 +42,7 @@ mod trace;
 pub use address_space::AddressSpace;
 pub use platform::*;
 pub use primitives::*;
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
