@@ -7,6 +7,7 @@ use std::ffi::OsStr;
 use std::io::{stdout, Read, Write};
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
 
 /// A command that starts in the root of the checkout.
 pub fn command(program: impl AsRef<OsStr>) -> Command {
@@ -47,6 +48,10 @@ pub trait Run {
     fn read(&mut self) -> Result<String>;
     /// Runs it on the terminal, requires success and returns a copy of its standard output.
     fn tee(&mut self) -> Result<String>;
+    /// Runs it and returns how it ended, or stops it after `limit` and returns `None`.
+    fn within(&mut self, limit: Duration) -> Result<Option<ExitStatus>>;
+    /// Has a `cargo test` only build its tests, and returns their paths.
+    fn test_binaries(&mut self) -> Result<Vec<PathBuf>>;
 }
 
 impl Run for Command {
@@ -80,6 +85,32 @@ impl Run for Command {
         }
         require_success(self, child.wait()?, "")?;
         Ok(String::from_utf8_lossy(&kept).into_owned())
+    }
+
+    fn within(&mut self, limit: Duration) -> Result<Option<ExitStatus>> {
+        let (mut child, started) = (start(self)?, Instant::now());
+        while started.elapsed() < limit {
+            if let Some(status) = child.try_wait()? {
+                return Ok(Some(status));
+            }
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        child.kill()?;
+        child.wait()?;
+        Ok(None)
+    }
+
+    fn test_binaries(&mut self) -> Result<Vec<PathBuf>> {
+        self.args(["--quiet", "--no-run", "--message-format=json-render-diagnostics"]);
+        let mut binaries = Vec::new();
+        for line in self.read()?.lines() {
+            let message: serde_json::Value = serde_json::from_str(line)?;
+            if message["target"]["kind"][0] == "test" {
+                binaries.extend(message["executable"].as_str().map(PathBuf::from));
+            }
+        }
+        binaries.sort();
+        Ok(binaries)
     }
 }
 

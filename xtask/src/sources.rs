@@ -7,15 +7,23 @@ use std::path::{Path, PathBuf};
 
 /// Every file under `dir` with one of `extensions`, sorted. Build output is left out.
 pub fn find(dir: &Path, extensions: &[&str]) -> Result<Vec<PathBuf>> {
+    let mut found = all(dir)?;
+    found.retain(|path| path.extension().is_some_and(|ext| extensions.iter().any(|it| ext == *it)));
+    Ok(found)
+}
+
+/// Every file under `dir`, sorted. Build output is left out.
+pub fn all(dir: &Path) -> Result<Vec<PathBuf>> {
     let mut found = Vec::new();
     for entry in dir.read_dir().map_err(|error| format!("{}: {error}", dir.display()))? {
         let path = entry?.path();
+        let generated = [".git", "target", "wip"].iter().any(|name| path.ends_with(name));
+        if generated || path.join("CACHEDIR.TAG").exists() {
+            continue;
+        }
         if path.is_dir() {
-            let generated = [".git", "target", "wip"].iter().any(|name| path.ends_with(name));
-            if !generated && !path.join("CACHEDIR.TAG").exists() {
-                found.extend(find(&path, extensions)?);
-            }
-        } else if path.extension().is_some_and(|ext| extensions.iter().any(|want| ext == *want)) {
+            found.extend(all(&path)?);
+        } else {
             found.push(path);
         }
     }

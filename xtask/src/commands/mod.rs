@@ -20,6 +20,7 @@ registry! { COMMANDS: [Subcommand] = COMMAND in
     demo,
     fmt,
     linux,
+    mutate,
     test,
     vendor,
 }

@@ -9,6 +9,7 @@ use crate::setup::Toolchain;
 use crate::{root, sources, target_dir, Result};
 use std::collections::BTreeMap;
 use std::fs;
+use std::path::Path;
 
 pub(super) const PART: Part =
     Part { about: "the instructions of each arch function on each target", run };
@@ -46,10 +47,10 @@ type Listing = BTreeMap<String, String>;
 fn run() -> Result {
     let functions = arch_functions()?;
     let mut faults = Vec::new();
-    for (name, target, flags) in BUILDS {
+    for (name, ..) in BUILDS {
         step(format_args!("instructions: {name}"));
         let expected = expectations(name)?;
-        let mut found = compare(&listing(&compile(name, target, flags)?), &expected);
+        let mut found = compare(&listing(&compile(name, root(), &target_dir("asm"))?), &expected);
         let unchecked = functions.iter().filter(|function| !expected.contains_key(*function));
         found.extend(unchecked.map(|function| format!("{function} has no expected line")));
         faults.extend(found.iter().map(|fault| format!("\n    {name}: {fault}")));
@@ -58,6 +59,11 @@ fn run() -> Result {
         return Ok(());
     }
     Err(format!("the instructions differ from tests/asm/expected:{}", faults.concat()).into())
+}
+
+/// What is wrong with the build `name` of the workspace in `source`, which it compiles in `dir`.
+pub(in crate::commands) fn faults(name: &str, source: &Path, dir: &Path) -> Result<Vec<String>> {
+    Ok(compare(&listing(&compile(name, source, dir)?), &expectations(name)?))
 }
 
 /// The public functions of `arch`, so that a new one cannot go unchecked.
@@ -82,14 +88,20 @@ fn expectations(name: &str) -> Result<Listing> {
     text.lines().filter(|line| !line.is_empty() && !line.starts_with('#')).map(entry).collect()
 }
 
-fn compile(name: &str, target: &str, flags: &[&str]) -> Result<String> {
-    let dir = target_dir("asm").join(name);
+fn compile(name: &str, source: &Path, dir: &Path) -> Result<String> {
+    let (_, target, flags) = BUILDS.iter().find(|it| it.0 == name).ok_or("unknown build")?;
+    let dir = dir.join(name);
     let output = dir.join("probes.s");
     let toolchain = Toolchain::for_target(target)?.rustflags(flags);
+    let cargo = |args: &str| {
+        let mut cargo = toolchain.cargo(args);
+        cargo.args(["--release", "--package", "smp-mm-asm", "--target-dir"]).arg(&dir);
+        cargo.arg("--manifest-path").arg(source.join("Cargo.toml"));
+        cargo
+    };
     // Cargo does not track this output, so it must not find the package fresh.
-    toolchain.cargo("clean --release --package smp-mm-asm").arg("--target-dir").arg(&dir).read()?;
-    let mut rustc = toolchain.cargo("rustc --quiet --release --package smp-mm-asm");
-    rustc.arg("--target-dir").arg(&dir);
+    cargo("clean").read()?;
+    let mut rustc = cargo("rustc --quiet");
     rustc.args(["--", "--deny=warnings", "-Ccodegen-units=1", "-Clto=no"]);
     rustc.arg(format!("--emit=asm={}", output.display())).run()?;
     Ok(fs::read_to_string(output)?)

@@ -18,6 +18,8 @@ registry! { PARTS: [Part] = PART in
     qemu,
 }
 
+pub(super) use asm::faults as asm_faults;
+
 /// A part of the test command, named after its module.
 struct Part {
     /// What it checks, in a line.
