@@ -1,3 +1,16 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 
-//! The `address_space` tests.
+//! Host tests of the address space.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod failures;
+mod faults;
+mod fixture;
+#[cfg(target_os = "linux")]
+mod linux;
+mod locking;
+mod misuse;
+mod model;
+mod operations;

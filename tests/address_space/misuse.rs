@@ -1,0 +1,126 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+//! Forgotten guards and hooks that panic.
+
+use std::cell::Cell;
+use std::mem;
+use std::panic::{catch_unwind, AssertUnwindSafe};
+
+use smp_mm::address_space::{Error, Mapping, Options, WriteGuard};
+use smp_mm::AddressSpace;
+
+use crate::fixture::{protect, unmap, Fixture, PAGE};
+use crate::support::{Checked, Heap};
+
+#[test]
+fn a_forgotten_guard_keeps_its_lock_and_the_space_still_drops() {
+    let space = Fixture::new([(0..1, 1), (1..2, 2)]);
+    mem::forget(space.fault(0));
+    let mut writer = space.try_write().unwrap();
+    assert_eq!(unmap(&mut writer, 0..1), Err(Error::WouldBlock));
+    protect(&mut writer, 1..2, 3).unwrap();
+    mem::forget(writer);
+    assert_eq!(space.try_fault(PAGE).err(), Some(Error::WouldBlock));
+    assert_eq!(space.try_fault(0).unwrap().prot, 1);
+}
+
+#[test]
+#[should_panic = "the page size must be a power of two, and 16 or more"]
+fn a_page_size_below_the_least_panics() {
+    let _ = Options::new().page_size(8);
+}
+
+#[test]
+fn an_abort_condition_that_panics_leaves_the_queue() {
+    let space = Fixture::new([]);
+    let (reader, asked) = (space.read(), Cell::new(false));
+    let abort = || asked.replace(true) && panic!("the condition panics");
+    assert!(catch_unwind(AssertUnwindSafe(|| space.write_abortable(&abort).is_ok())).is_err());
+    drop(reader);
+    assert!(space.try_write().is_some());
+}
+
+/// Counts the live data, and panics in one chosen call of any hook.
+#[derive(Default)]
+struct Fuse {
+    calls_left: Cell<Option<usize>>,
+    live: Cell<isize>,
+}
+
+impl Fuse {
+    fn burn(&self) {
+        let left = self.calls_left.get();
+        self.calls_left.set(left.and_then(|left| left.checked_sub(1)));
+        assert_ne!(left, Some(0), "the hook panics");
+    }
+
+    fn data(&self, kind: usize) -> Data<'_> {
+        self.live.set(self.live.get() + 1);
+        Data(self, kind)
+    }
+}
+
+struct Data<'a>(&'a Fuse, usize);
+
+impl Mapping for Data<'_> {
+    fn split(&self, _: usize) -> Result<Self, Error> {
+        self.0.burn();
+        Ok(self.0.data(self.1))
+    }
+
+    fn can_merge(&self, _: usize, next: &Self) -> bool {
+        self.0.burn();
+        self.1 == next.1
+    }
+
+    fn merge(&mut self, _: Self) {
+        self.0.burn();
+    }
+}
+
+impl Drop for Data<'_> {
+    fn drop(&mut self) {
+        self.0.live.set(self.0.live.get() - 1);
+        self.0.burn();
+    }
+}
+
+fn use_every_hook<'a>(
+    fuse: &'a Fuse,
+    writer: &mut WriteGuard<'_, Data<'a>, Checked>,
+) -> Result<(), Error> {
+    for kind in 0..4 {
+        writer.map(kind * 4 * PAGE, 4 * PAGE, fuse.data(kind))?;
+    }
+    writer.modify(PAGE, 5 * PAGE, |_, data| {
+        fuse.burn();
+        data.1 = 0;
+    })?;
+    writer.map_replacing(5 * PAGE, 8 * PAGE, fuse.data(3), |_, _| fuse.burn())?;
+    writer.unmap(2 * PAGE, 6 * PAGE, |_, _| fuse.burn())?;
+    writer.map(2 * PAGE, 6 * PAGE, fuse.data(0))
+}
+
+#[test]
+fn a_panic_in_any_hook_leaves_a_valid_map_and_leaks_nothing() {
+    let (heap, rcu) = Heap::with_rcu();
+    let panics = (0..).take_while(|&calls| {
+        let fuse = Fuse { calls_left: Cell::new(Some(calls)), ..Fuse::default() };
+        let space = AddressSpace::new(rcu);
+        let run = AssertUnwindSafe(|| use_every_hook(&fuse, &mut space.write()));
+        let outcome = catch_unwind(run).map(Result::unwrap);
+        fuse.calls_left.set(None);
+
+        let vmas = space.try_write().expect("the panic has unlocked the space");
+        assert_eq!(fuse.live.get(), vmas.len() as isize);
+        assert!(vmas.iter().is_sorted_by(|lower, upper| lower.0.end <= upper.0.start));
+        for (range, _) in vmas.iter() {
+            assert_eq!(space.try_fault(range.start).unwrap().range(), range);
+        }
+        drop(vmas);
+        drop(space);
+        assert_eq!((fuse.live.get(), heap.bytes()), (0, 0));
+        outcome.is_err()
+    });
+    assert!(panics.count() > 25);
+}

@@ -1,0 +1,166 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+//! Random operations against a model that keeps each page by itself.
+
+use std::ops::Range;
+
+use fastrand::Rng;
+use smp_mm::address_space::{Error, Options, Placement};
+
+use crate::fixture::{protect, row, rows, unmap, Fixture, Row, Writer, PAGE};
+
+/// The protection and the file's page, for each mapped page.
+struct Model(Vec<Option<(u8, usize)>>);
+
+impl Model {
+    /// The longest runs in `pages` that can be one VMA.
+    fn rows(&self, pages: Range<usize>) -> Vec<Row> {
+        let mut rows = Vec::<Row>::new();
+        for (page, (prot, offset)) in pages.filter_map(|page| Some((page, self.0[page]?))) {
+            match rows.last_mut() {
+                Some((run, same, first))
+                    if (run.end, *same, *first + run.len()) == (page, prot, offset) =>
+                {
+                    run.end += 1;
+                }
+                _ => rows.push((page..page + 1, prot, offset)),
+            }
+        }
+        rows
+    }
+
+    fn vma(&self, page: usize) -> Option<Row> {
+        self.rows(0..self.0.len()).into_iter().find(|(pages, ..)| pages.contains(&page))
+    }
+
+    fn is_free(&self, pages: Range<usize>) -> bool {
+        self.0[pages].iter().all(Option::is_none)
+    }
+
+    fn set(&mut self, pages: Range<usize>, prot: u8, offset: usize) {
+        pages.zip(offset..).for_each(|(page, offset)| self.0[page] = Some((prot, offset)));
+    }
+
+    fn map(&mut self, pages: Range<usize>, prot: u8, offset: usize) -> Result<(), Error> {
+        self.is_free(pages.clone()).then(|| self.set(pages, prot, offset)).ok_or(Error::Overlap)
+    }
+
+    fn unmap(&mut self, pages: Range<usize>) -> Vec<Row> {
+        let pieces = self.rows(pages.clone());
+        self.0[pages].fill(None);
+        pieces
+    }
+
+    fn protect(&mut self, pages: Range<usize>, prot: u8) -> Result<(), Error> {
+        if self.0[pages.clone()].contains(&None) {
+            return Err(Error::Unmapped);
+        }
+        self.0[pages].iter_mut().flatten().for_each(|page| page.0 = prot);
+        Ok(())
+    }
+
+    fn resize(&mut self, page: usize, end: usize) -> Result<(), Error> {
+        let (old, prot, offset) = self.vma(page).ok_or(Error::Unmapped)?;
+        if end > old.end {
+            return self.map(old.end..end, prot, offset + old.len());
+        }
+        self.unmap(end..old.end);
+        Ok(())
+    }
+}
+
+fn check_search(writer: &Writer<'_>, model: &Model, rng: &mut Rng) {
+    let (len, align, top_down) = (rng.usize(1..6), 1 << rng.usize(..4), rng.bool());
+    let low = rng.usize(..model.0.len());
+    let high = rng.usize(low..=model.0.len());
+    let placement = Placement::new().within(low * PAGE..high * PAGE).align(align * PAGE);
+    let placement = if top_down { placement.top_down() } else { placement };
+    let found = writer.find_free(len * PAGE, placement).ok().map(|start| start / PAGE);
+
+    let fits = |&at: &usize| at % align == 0 && at + len <= high && model.is_free(at..at + len);
+    let mut starts = (low..high).filter(fits);
+    let best = if top_down { starts.next_back() } else { starts.next() };
+    if align == 1 || best.is_none() {
+        assert_eq!(found, best);
+    } else {
+        assert!(found.is_some_and(|at| at >= low && fits(&at)), "{found:?} for {placement:?}");
+    }
+}
+
+/// Applies one operation to both. `growth` is the percentage of those that map.
+fn step(space: &Fixture, model: &mut Model, growth: u8, rng: &mut Rng) {
+    let mut writer = space.write();
+    let start = rng.usize(..model.0.len());
+    let longest = if rng.u8(..) == 0 { 200 } else { 4 };
+    let pages = start..model.0.len().min(start + rng.usize(1..=longest));
+    let (address, len) = (start * PAGE, pages.len() * PAGE);
+    let (prot, offset) = (rng.u8(..3), start + rng.usize(..2));
+    match (rng.u8(..100) < growth, rng.u8(..8)) {
+        (true, 0..4) => {
+            let result = writer.map(address, len, space.region(prot, offset));
+            assert_eq!(result, model.map(pages, prot, offset));
+        }
+        (true, _) => {
+            let mut pieces = Vec::new();
+            let tear_down = |range, region| pieces.push(row(range, &region));
+            writer.map_replacing(address, len, space.region(prot, offset), tear_down).unwrap();
+            assert_eq!(pieces, model.unmap(pages.clone()));
+            model.set(pages, prot, offset);
+        }
+        (false, 0) => {
+            let result = writer.resize(address, pages.end * PAGE, |_, _| ());
+            assert_eq!(result, model.resize(start, pages.end));
+        }
+        (false, 1..3) => {
+            assert_eq!(protect(&mut writer, pages.clone(), prot), model.protect(pages, prot));
+        }
+        (false, _) => assert_eq!(unmap(&mut writer, pages.clone()), Ok(model.unmap(pages))),
+    }
+    check_search(&writer, model, rng);
+}
+
+fn check_all(space: &Fixture, model: &Model, rng: &mut Rng) {
+    let expected = model.rows(0..model.0.len());
+    assert_eq!((space.rows(), space.regions()), (expected.clone(), expected.len()));
+
+    let fallbacks = space.stats().fallbacks;
+    for (page, &content) in model.0.iter().enumerate() {
+        let fault = space.try_fault(page * PAGE + rng.usize(..PAGE));
+        let seen = fault.map(|vma| (vma.prot, vma.offset + page - vma.range().start / PAGE));
+        assert_eq!(seen, content.ok_or(Error::Unmapped));
+    }
+    let holes = model.0.iter().filter(|page| page.is_none()).count();
+    assert_eq!(space.stats().fallbacks - fallbacks, holes);
+
+    let (low, high) = (rng.usize(..model.0.len() * PAGE), rng.usize(..model.0.len() * PAGE));
+    let overlaps =
+        |(pages, ..): &&Row| (pages.start * PAGE).max(low) < (pages.end * PAGE).min(high);
+    let vmas = space.read();
+    let listed = vmas.overlapping(low..high).map(|(range, region)| row(range, region));
+    assert!(listed.eq(expected.iter().filter(overlaps).cloned()));
+    assert_eq!(vmas.get(low).map(|(range, region)| row(range, region)), model.vma(low / PAGE));
+}
+
+#[test]
+fn random_operations_agree_with_the_model_as_the_tree_grows_and_shrinks() {
+    let mut most = 0;
+    for (seed, pages) in [16, 24, 64, 64, 128, 128, 500, 1500, 1500, 12_000].into_iter().enumerate()
+    {
+        println!("seed {seed}");
+        let rng = &mut Rng::with_seed(seed as u64);
+        let space = Fixture::with_options(Options::new().bounds(0..pages * PAGE));
+        let mut model = Model(vec![None; pages]);
+        for growth in [95, 50, 2, 60] {
+            for round in 0..pages.max(1000) {
+                step(&space, &mut model, growth, rng);
+                if round % (pages / 16) == 0 {
+                    check_all(&space, &model, rng);
+                    most = most.max(space.read().len());
+                }
+            }
+            let child = space.write().fork(|_, region| Ok(Some(region.clone()))).unwrap();
+            assert_eq!(rows(&child.read()), space.rows());
+        }
+    }
+    assert!(most > 16 * 16 * 12, "{most} VMAs may fit in three levels");
+}
