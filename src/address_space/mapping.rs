@@ -25,6 +25,9 @@ pub trait Mapping: Sized {
 
     /// Whether this VMA, of `len` bytes, and the one that directly follows it can be one. By
     /// default, never.
+    ///
+    /// It is first asked while faults may be using the two. A yes counts only if it is repeated with
+    /// both locked.
     fn can_merge(&self, len: usize, next: &Self) -> bool {
         let _ = (len, next);
         false

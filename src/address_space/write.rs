@@ -201,31 +201,22 @@ impl<T: Mapping, P: Platform> WriteGuard<'_, T, P> {
     #[doc(alias = "mmap", alias = "MAP_FIXED_NOREPLACE")]
     pub fn map(&mut self, start: usize, len: usize, data: T) -> Result<(), Error> {
         let Range { start, end } = self.checked(start, len)?;
-        let (mut below, mut above) = (false, false);
-        // An aligned end is not the highest address, so the addition cannot overflow.
-        for (vma, other) in self.editor.near(start, start.saturating_sub(1)..end + 1) {
-            if vma.end == start {
-                below = other.can_merge(vma.len(), &data);
-            } else if vma.start == end {
-                above = data.can_merge(len, other);
-            } else {
-                return Err(Error::Overlap);
-            }
+        let (mut below, mut above) = self.mergeable_neighbours(start..end, &data)?;
+        if below || above {
+            self.lock_all(start - usize::from(below)..end + usize::from(above))?;
+            // Until now, a fault could change a neighbour's answer.
+            let still = self.mergeable_neighbours(start..end, &data)?;
+            (below, above) = (below && still.0, above && still.1);
         }
         self.check_limit(1, usize::from(below) + usize::from(above))?;
-        if below {
-            self.editor.lock_vma(start - 1)?;
-        }
-        if above {
-            self.editor.lock_vma(end)?;
-        }
         self.editor.reserve(&[start])?;
 
         self.editor.insert(start..end, data);
         if above {
             self.join(end);
         }
-        if below {
+        // Two VMAs that each agree with the new one need not agree with each other.
+        if below && (!above || self.can_join(start)) {
             self.join(start);
         }
         Ok(())
@@ -391,11 +382,35 @@ impl<T: Mapping, P: Platform> WriteGuard<'_, T, P> {
     /// Merges the VMAs that meet at `at`, if there are two, their data agrees and both can be
     /// locked. A neighbour that stays as it is is not locked.
     fn try_join(&mut self, at: usize) {
-        let mut pair = self.overlapping(at.saturating_sub(1)..at + 1);
-        let (Some((range, lower)), Some((_, upper))) = (pair.next(), pair.next()) else { return };
-        if lower.can_merge(range.len(), upper) && self.lock_all(at - 1..at + 1).is_ok() {
+        // Until both are locked, a fault can change the answer.
+        if self.can_join(at) && self.lock_all(at - 1..at + 1).is_ok() && self.can_join(at) {
             self.join(at);
         }
+    }
+
+    /// Whether two VMAs meet at `at` and their data agrees.
+    fn can_join(&self, at: usize) -> bool {
+        let mut pair = self.overlapping(at.saturating_sub(1)..at + 1);
+        let pair = pair.next().zip(pair.next());
+        pair.is_some_and(|((range, lower), (_, upper))| lower.can_merge(range.len(), upper))
+    }
+
+    /// Whether `data`, in the free `range`, agrees with a VMA directly below it, and directly above.
+    #[inline]
+    fn mergeable_neighbours(&self, range: Range<usize>, data: &T) -> Result<(bool, bool), Error> {
+        let (mut below, mut above) = (false, false);
+        // An aligned end is not the highest address, so the addition cannot overflow.
+        let around = range.start.saturating_sub(1)..range.end + 1;
+        for (vma, other) in self.editor.near(range.start, around) {
+            if vma.end == range.start {
+                below = other.can_merge(vma.len(), data);
+            } else if vma.start == range.end {
+                above = data.can_merge(range.len(), other);
+            } else {
+                return Err(Error::Overlap);
+            }
+        }
+        Ok((below, above))
     }
 
     /// Merges the two locked VMAs that meet at `at`.
