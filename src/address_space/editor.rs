@@ -34,12 +34,6 @@ struct WriteSection<'a, T, P: Platform> {
 }
 
 impl<T, P: Platform> WriteSection<'_, T, P> {
-    #[inline]
-    fn release(&mut self, steps: u32) {
-        self.vmas.space.sequence.advance(steps, || self.erase_stamps());
-        self.retire();
-    }
-
     #[cold]
     fn erase_stamps(&self) {
         let mut cursor = self.tree.seek(0);
@@ -59,7 +53,8 @@ impl<T, P: Platform> WriteSection<'_, T, P> {
 impl<T, P: Platform> Drop for WriteSection<'_, T, P> {
     #[inline]
     fn drop(&mut self) {
-        self.release(1);
+        self.vmas.space.sequence.advance(|| self.erase_stamps());
+        self.retire();
     }
 }
 
@@ -82,11 +77,6 @@ impl<'a, T, P: Platform> Editor<'a, T, P> {
         let lock = self.lock.downgrade().expect("the space's lock is always attached");
         // SAFETY: the lock is this space's.
         unsafe { ReadGuard::new(space, lock) }
-    }
-
-    /// Advances the sequence as `sections` unlocks do.
-    pub(super) fn release(&mut self, sections: u32) {
-        self.section.release(sections);
     }
 
     #[inline]

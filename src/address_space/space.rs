@@ -7,19 +7,19 @@ use core::fmt;
 use core::marker::PhantomData;
 use core::ptr::NonNull;
 
-use super::editor::Editor;
 use super::lock::{FairLock, Patience};
 use super::stats::Hits;
 use super::tree::{Moves, Tree};
 use super::vma::{Sequence, Vma};
 use super::{Error, Options, ReadGuard, Stats, WriteGuard};
 use crate::arch::atomic::Ordering::Relaxed;
-use crate::arch::atomic::{const_fn, AtomicUsize};
+use crate::arch::atomic::{const_fn, AtomicUsize, MODELLED};
 use crate::sync::{Line, Rcu};
 use crate::Platform;
 
-/// How many detached VMAs a space keeps for its next mappings.
-pub(super) const SPARES: usize = 8;
+/// How many detached VMAs a space keeps for its next mappings. Models get the two that a split
+/// needs, so that a short unmap frees one.
+pub(super) const SPARES: usize = if MODELLED { 2 } else { 8 };
 
 /// An ordered map from address ranges (VMAs) to the kernel's `T`, whose faults lock only one VMA.
 ///
@@ -139,14 +139,6 @@ impl<T, P: Platform> AddressSpace<T, P> {
     /// How the faults so far went. It takes no lock.
     pub fn stats(&self) -> Stats {
         Stats { fast_hits: self.shared.hits.sum(), fallbacks: self.fallbacks.load(Relaxed) }
-    }
-
-    /// For tests of the sequence's wrap: acts as `count` write locks that change nothing.
-    #[doc(hidden)]
-    pub fn skip_write_sections(&self, count: u32) {
-        if let Ok(mut editor) = Editor::lock(self, Patience::Forever) {
-            editor.release(count.saturating_sub(1));
-        }
     }
 }
 

@@ -13,13 +13,17 @@ use core::ops::Range;
 use super::lock::Patience;
 use super::Error;
 use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::arch::atomic::{const_fn, AtomicU32};
+use crate::arch::atomic::{const_fn, AtomicU32, MODELLED};
 use crate::platform::{relax, Platform};
 use crate::sync::RcuHead;
 use crate::{VmRefcnt, WriteGuard};
 
 /// The stamp that is never current.
 const UNSTAMPED: u32 = 0;
+
+/// The sequence wraps after this number: seldom enough that the walk over the VMAs costs nothing,
+/// and soon enough that tests go through it.
+const LAST: u32 = if MODELLED { 4 } else { 1 << 24 };
 
 /// The number of the write section that is under way, or of the next one.
 pub(super) struct Sequence(AtomicU32);
@@ -39,11 +43,11 @@ impl Sequence {
 
     /// Unlocks every VMA. Before a number is used again, `erase_stamps` must erase them all.
     #[inline]
-    pub(super) fn advance(&self, steps: u32, erase_stamps: impl FnOnce()) {
-        let (mut next, wrapped) = self.current().overflowing_add(steps);
-        if wrapped {
+    pub(super) fn advance(&self, erase_stamps: impl FnOnce()) {
+        let mut next = self.current() + 1;
+        if next > LAST {
             erase_stamps();
-            next += 1;
+            next = UNSTAMPED + 1;
         }
         // Release: pairs with the acquire of the sequence in `Vma::is_released`.
         self.0.store(next, Release);

@@ -16,6 +16,11 @@ use crate::Platform;
 /// The most entries in a node. Models get few, so that a small map has several levels.
 pub(super) const FANOUT: usize = if MODELLED { 6 } else { 16 };
 
+/// The quick search picks a group of this many keys, and then one key of the group.
+const GROUP: usize = FANOUT.isqrt();
+
+const _: () = assert!(FANOUT % GROUP == 0 && FANOUT % 2 == 0 && FANOUT <= GRAIN);
+
 /// Every start is a multiple of this, which leaves the low bits of a key for its slot's number.
 pub(in crate::address_space) const GRAIN: usize = 16;
 
@@ -119,7 +124,10 @@ fn slot_in(key: usize) -> usize {
 /// Starts to fetch a link's cache line for reading.
 #[inline(always)]
 fn prefetch(link: &AtomicLink) {
-    link.0.load(Relaxed);
+    // A model would try every value that the load can read.
+    if !MODELLED {
+        link.0.load(Relaxed);
+    }
 }
 
 impl Node {
@@ -156,17 +164,12 @@ impl Node {
     /// node it may give any slot.
     #[inline(always)]
     pub(super) fn search_sorted(&self, address: usize) -> usize {
-        if MODELLED {
-            // A model's nodes are too small for the steps below.
-            let reached = |at: &usize| self.sorted[*at].load(Relaxed) <= address | LOW_BITS;
-            return slot_in(self.sorted[(1..FANOUT).filter(reached).count()].load(Relaxed));
-        }
         // The links then arrive together with the keys.
         prefetch(&self.links[0]);
         prefetch(&self.links[FANOUT / 2]);
         let reached = |at: usize| usize::from(self.sorted[at].load(Relaxed) <= address | LOW_BITS);
-        let quarter = 4 * (reached(4) + reached(8) + reached(12));
-        let rank = quarter + reached(quarter + 1) + reached(quarter + 2) + reached(quarter + 3);
+        let group = GROUP * (1..FANOUT / GROUP).map(|at| reached(GROUP * at)).sum::<usize>();
+        let rank = group + (1..GROUP).map(|at| reached(group + at)).sum::<usize>();
         slot_in(self.sorted[rank].load(Relaxed))
     }
 
