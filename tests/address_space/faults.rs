@@ -13,7 +13,11 @@ use crate::fixture::{protect, spaced, unmap, Fixture, PAGE};
 use crate::support::{is_masked, set_cpu};
 
 /// Runs `write` while two threads repeat `fault`, until each side has done its share.
-fn against_faults(rounds: usize, fault: impl Fn(&mut Rng) + Sync, mut write: impl FnMut(&mut Rng)) {
+pub fn against_faults(
+    rounds: usize,
+    fault: impl Fn(&mut Rng) + Sync,
+    mut write: impl FnMut(&mut Rng),
+) {
     let (done, faults) = (AtomicBool::new(false), AtomicUsize::new(0));
     thread::scope(|scope| {
         let (done, faults, fault) = (&done, &faults, &fault);
@@ -99,22 +103,28 @@ fn hits_are_counted_on_cpus_with_any_number() {
 
 #[test]
 fn a_stamp_from_before_the_sequence_wrapped_locks_nothing() {
-    // One of these distances brings the sequence back to the number that stamped the VMAs.
-    for sections in u32::MAX - 8..=u32::MAX {
-        let space = Fixture::new([(0..1, 1), (1..2, 2)]);
-        space.skip_write_sections(sections);
-        let mut writer = space.try_write().unwrap();
-        let _fault = space.try_fault(0).expect("the writer has locked no VMA");
-        assert_eq!(unmap(&mut writer, 0..1), Err(Error::WouldBlock));
-        protect(&mut writer, 1..2, 3).unwrap();
-        assert_eq!(space.try_fault(PAGE).err(), Some(Error::WouldBlock));
-        drop(writer);
-        assert_eq!(space.try_fault(PAGE).unwrap().prot, 3);
+    const PERIOD: usize = 1 << 24;
+    const TRIES: usize = 8;
+    let space = Fixture::new([]);
+    let mut writer = space.write();
+    spaced(2 * TRIES, 1).for_each(|(pages, prot)| space.map(&mut writer, pages, prot).unwrap());
+    drop(writer);
+    (0..PERIOD - TRIES / 2).for_each(|_| drop(space.write()));
+
+    // One of these sections has the number that stamped the VMAs. A fault erases an old stamp, so
+    // each section gets VMAs of its own.
+    for (faulted, changed) in (0..TRIES).map(|index| (4 * index, 4 * index + 2)) {
+        let mut writer = space.write();
+        let _fault = space.try_fault(faulted * PAGE).expect("the writer has locked no VMA");
+        protect(&mut writer, changed..changed + 1, 3).unwrap();
+        assert_eq!(space.try_fault(changed * PAGE).err(), Some(Error::WouldBlock));
+        let _reader = writer.downgrade();
+        assert_eq!(space.try_fault(changed * PAGE).unwrap().prot, 3);
     }
 }
 
 #[test]
-fn a_fault_never_falls_back_while_the_tree_is_rebuilt_around_its_vma() {
+fn under_stress_a_fault_never_falls_back_while_the_tree_is_rebuilt_around_its_vma() {
     const STRIDE: usize = 128;
     let space = Fixture::new((0..4).map(|index| (index * STRIDE..index * STRIDE + 1, 9)));
     let mut writer = space.write();
@@ -132,7 +142,7 @@ fn a_fault_never_falls_back_while_the_tree_is_rebuilt_around_its_vma() {
 }
 
 #[test]
-fn a_mapped_page_is_never_unmapped_during_splits_merges_and_replacements() {
+fn under_stress_no_split_merge_or_replacement_hides_a_mapped_page() {
     const PAGES: usize = 96;
     let space = Fixture::new([(0..PAGES, 1)]);
     let fault = |rng: &mut Rng| {
@@ -175,7 +185,7 @@ fn both_halves_of_a_split_keep_the_file_until_their_own_unmap() {
 }
 
 #[test]
-fn the_last_fault_may_be_the_one_that_drops_the_space() {
+fn under_stress_the_last_fault_may_be_the_one_that_drops_the_space() {
     for _ in 0..50 {
         let space = Arc::new(Fixture::new(spaced(40, 1)));
         let other = Arc::clone(&space);

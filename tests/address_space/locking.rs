@@ -34,7 +34,10 @@ fn queue<'scope, R: Send + 'scope>(
 #[test]
 fn readers_share_the_lock_and_a_writer_has_it_alone() {
     let space = Fixture::new([]);
-    let admits = || (space.try_read().is_some(), space.try_write().is_some());
+    let admits = || {
+        let a_reader = space.try_read().is_some();
+        (a_reader, space.try_write().is_some())
+    };
     let writer = space.write();
     assert_eq!(admits(), (false, false));
     let reader = writer.downgrade();

@@ -11,6 +11,8 @@ mod fixture;
 #[cfg(target_os = "linux")]
 mod linux;
 mod locking;
+mod merging;
 mod misuse;
 mod model;
 mod operations;
+mod platform;

@@ -25,6 +25,30 @@ fn a_forgotten_guard_keeps_its_lock_and_the_space_still_drops() {
 }
 
 #[test]
+fn a_space_that_moves_after_a_guard_is_forgotten_stays_locked() {
+    let (space, other) = (Fixture::new([(0..1, 1), (1..2, 2)]), Fixture::new([(0..1, 4)]));
+    let mut writer = space.write();
+    protect(&mut writer, 1..2, 3).unwrap();
+    mem::forget((writer, other.read()));
+    let moved = Box::new([other, space]);
+    assert!(moved.iter().all(|space| space.try_write().is_none()));
+    assert_eq!(moved.each_ref().map(|space| space.try_fault(0).unwrap().prot), [4, 1]);
+    assert_eq!(moved[1].try_fault(PAGE).err(), Some(Error::WouldBlock));
+}
+
+#[test]
+fn a_hook_that_enters_the_space_cannot_reach_what_it_is_changing() {
+    let space = Fixture::new([(0..3, 1), (3..4, 2)]);
+    let mut seen = None;
+    let enter = |_, _: &mut _| {
+        let faults = [0, 1, 2, 3].map(|page| space.try_fault(page * PAGE).is_ok());
+        seen = Some((faults, space.try_read().is_some(), space.write_abortable(&|| true).is_ok()));
+    };
+    space.write().modify(PAGE, PAGE, enter).unwrap();
+    assert_eq!(seen, Some(([false, false, false, true], false, false)));
+}
+
+#[test]
 #[should_panic = "the page size must be a power of two, and 16 or more"]
 fn a_page_size_below_the_least_panics() {
     let _ = Options::new().page_size(8);

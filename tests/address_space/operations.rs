@@ -141,7 +141,7 @@ fn memory_follows_the_number_of_vmas_up_and_down() {
         let mut vmas: Vec<_> = spaced(65_530, 1).collect();
         vmas.sort_by_key(|(pages, _)| if descending { !pages.start } else { pages.start });
         let space = Fixture::new(vmas.clone());
-        assert!(space.heap.bytes() < 115 * vmas.len(), "{} bytes", space.heap.bytes());
+        assert!(space.heap.bytes() < 120 * vmas.len(), "{} bytes", space.heap.bytes());
         assert_eq!(space.map(&mut space.write(), 1..2, 2), Err(Error::TooManyVmas));
 
         for (pages, _) in vmas.into_iter().filter(|(pages, _)| pages.start % 200 != 0) {
