@@ -21,6 +21,8 @@ pub(crate) const DIRTY: u32 = 1 << 5;
 pub(crate) const TAGGED: u32 = 1 << 6;
 /// Written since a migration began to copy it.
 pub(crate) const WRITTEN: u32 = 1 << 7;
+/// `LockedPage::write_back` is writing it.
+pub(crate) const WRITEBACK: u32 = 1 << 8;
 
 /// The page's order is the top byte.
 pub(super) const ORDER_SHIFT: u32 = 24;

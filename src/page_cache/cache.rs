@@ -22,8 +22,8 @@ use crate::sync::{NoMemory, Rcu};
 /// It allocates nothing until its first insert. A dense file then costs under 9 bytes a page. A
 /// compound page starts at a multiple of its size, and is found by any index that it covers.
 ///
-/// Dropping it lets go of every page, dirty or locked or not, and waits for an RCU grace period.
-/// [`truncate`](Self::truncate) first, to wait for I/O that is under way.
+/// Dropping it lets go of every page, dirty or locked or not, and waits for neither readers nor
+/// I/O. [`truncate`](Self::truncate) first, to wait for I/O that is under way.
 #[doc(alias("address_space", "i_pages"))]
 pub struct PageCache<K: Kernel> {
     /// Null, or from `name.rcu` and ours. Pages point at it, so it cannot move with the cache.
@@ -114,10 +114,12 @@ impl<K: Kernel> PageCache<K> {
             return Err(InsertError { error: CacheError::Misaligned, page });
         }
         match self.mapping_or_create() {
-            Ok(mapping) => mapping.insert(index, page).map_err(|(refusal, page)| match refusal {
-                Refusal::Present => InsertError { error: CacheError::Occupied, page },
-                Refusal::Error(error) => InsertError { error, page },
-            }),
+            Ok(mapping) => {
+                mapping.insert(index, page, 0).map_err(|(refusal, page)| match refusal {
+                    Refusal::Present => InsertError { error: CacheError::Occupied, page },
+                    Refusal::Error(error) => InsertError { error, page },
+                })
+            }
             Err(error) => Err(InsertError { error: error.into(), page }),
         }
     }
@@ -143,12 +145,15 @@ impl<K: Kernel> Drop for PageCache<K> {
                 }
                 more = locked.tree.covered() != 0;
             }
+            // SAFETY: lockless readers borrow the cache.
+            unsafe { garbage.free_now() };
             release_pages(pages.into_iter().flatten());
         }
         // SAFETY: readers borrow the cache. Others come by way of a page, and no page leads here
         // any more: we have held the lock since the last of them let go of it.
         unsafe { self.name.rcu.deallocate(owned) };
-        self.name.rcu.synchronize();
+        // Earlier removals may have left nodes waiting.
+        self.name.rcu.try_synchronize();
     }
 }
 

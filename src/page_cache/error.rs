@@ -84,7 +84,7 @@ impl fmt::Display for CacheError {
             Self::Misaligned => "the index is not aligned to the page's order",
             Self::InvalidRange => "the range is reversed or overflows",
             Self::OrderMismatch => "the pages differ in order",
-            Self::NoMemory => "out of memory",
+            Self::NoMemory => return NoMemory.fmt(f),
             Self::Overflow => "the page has too many references",
             Self::Locked => "the page is locked",
             Self::Held => "the page is in use",

@@ -8,6 +8,7 @@ use core::mem;
 
 use super::mapping::Refusal;
 use super::{CacheError, FillError, PageCache};
+use crate::page::flags::{DIRTY, UPTODATE};
 use crate::page::{Kernel, LockedPage, PageHandle};
 
 /// How a call gets a page's lock: by waiting, or not.
@@ -39,9 +40,9 @@ impl<K: Kernel> PageCache<K> {
     /// in and may add it to an LRU. Others who want the index sleep until that is over, and get the
     /// same page; a page that they allocated is dropped. Each closure runs at most once.
     ///
-    /// `allocate` may supply a compound page, which goes where it covers `index`. `fill` may be
-    /// given a placeholder that [`insert`](Self::insert) left, and can ask for its
-    /// [`location`](PageHandle::location).
+    /// `allocate` may supply a compound page, which goes where it covers `index`, or a used one,
+    /// which stops being dirty and up to date. `fill` may be given a placeholder that
+    /// [`insert`](Self::insert) left, and can ask for its [`location`](PageHandle::location).
     ///
     /// # Errors
     ///
@@ -101,7 +102,9 @@ impl<K: Kernel> PageCache<K> {
                     }
                     let page = lock(unused.take().expect("a page that lost a race is kept"))?;
                     let ours = page.try_clone().map_err(|_| CacheError::Overflow)?;
-                    match self.mapping_or_create().map_err(CacheError::from)?.insert(index, ours) {
+                    let mapping = self.mapping_or_create().map_err(CacheError::from)?;
+                    // A recycled page's flags describe what it held before.
+                    match mapping.insert(index, ours, DIRTY | UPTODATE) {
                         Ok(()) => break page,
                         Err((Refusal::Present, _)) => unused = Some(page.unlock()),
                         Err((Refusal::Error(error), _)) => return Err(error.into()),

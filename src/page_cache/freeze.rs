@@ -8,7 +8,7 @@ use super::fill::try_for_lock;
 use super::mapping::Garbage;
 use super::owner::lock_owner;
 use super::{CacheError, PageCache};
-use crate::arch::atomic::Ordering::{Acquire, Relaxed};
+use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::page::flags::{DIRTY, REFERENCED, UPTODATE, WRITTEN};
 use crate::page::{Kernel, LockedPage, PageHandle};
 use crate::platform::Section;
@@ -82,9 +82,7 @@ impl<K: Kernel> LockedPage<K> {
         // write, or the check under the freeze sees its flag.
         self.page().flags.fetch_and(!WRITTEN, Acquire);
         copy(self, to);
-        self.hand_over(to)?;
-        self.bequeath_lru(to);
-        Ok(())
+        self.hand_over(to)
     }
 
     /// What can be known before the copy, which would otherwise overwrite a cached page.
@@ -107,16 +105,22 @@ impl<K: Kernel> LockedPage<K> {
         // The caller has a handle too, so no put of this one is the last.
         let cached = to.try_clone().map_err(|_| CacheError::Overflow)?;
         let section = Section::enter();
-        let mut locked = lock_owner(old, &section).ok_or(CacheError::Absent)?;
-        let frozen = old.refs.freeze(UNSHARED).ok_or(CacheError::Held)?;
-        if old.has(WRITTEN) {
-            return Err(CacheError::Dirty);
-        }
         let move_flags = || {
             let contents = old.flags.fetch_and(!DIRTY, Relaxed) & CONTENTS;
-            let _ = new.flags.fetch_update(Relaxed, Relaxed, |f| Some(f & !UPTODATE | contents));
+            // Release: pairs with the acquire in `is_uptodate`, for other holders of `to`.
+            let _ = new.flags.fetch_update(Release, Relaxed, |f| Some(f & !UPTODATE | contents));
         };
-        locked.replace(old, cached, move_flags).map_err(|_| CacheError::Owned)?;
+        let frozen = {
+            let mut locked = lock_owner(old, &section).ok_or(CacheError::Absent)?;
+            let frozen = old.refs.freeze(UNSHARED).ok_or(CacheError::Held)?;
+            if old.has(WRITTEN) {
+                return Err(CacheError::Dirty);
+            }
+            locked.replace(old, cached, move_flags).map_err(|_| CacheError::Owned)?;
+            frozen
+        };
+        // Still frozen, or reclaim could isolate the old page and leave the new one on no list.
+        self.bequeath_lru(to);
         frozen.unfreeze(UNSHARED - 1);
         Ok(())
     }

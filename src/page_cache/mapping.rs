@@ -7,11 +7,14 @@ use core::ptr;
 use super::owner::{clear_owner, set_owner};
 use super::radix::{Spare, Tree, Writer};
 use super::CacheError;
-use crate::arch::atomic::Ordering::Relaxed;
-use crate::page::flags::{DIRTY, TAGGED};
+use crate::arch::atomic::Ordering::{Acquire, Relaxed};
+use crate::page::flags::{DIRTY, TAGGED, WRITEBACK};
 use crate::page::{Kernel, Page, PageHandle};
 use crate::platform::Section;
 use crate::sync::{Rcu, Retired};
+
+/// The tree marks a page while it has one of these flags.
+const LISTED: u32 = DIRTY | WRITEBACK;
 
 /// What a cache was made with.
 pub(super) struct Name<K: Kernel> {
@@ -63,12 +66,14 @@ impl<K: Kernel> Mapping<K> {
         Some(Locked { mapping: self, tree: self.tree.try_write(section)?, section })
     }
 
-    /// Inserts `page` where it covers `index`, and takes over its reference.
+    /// Inserts `page` where it covers `index`, and takes over its reference. If it goes in, it
+    /// first loses the flags in `stale`.
     #[inline]
     pub(super) fn insert(
         &self,
         index: usize,
         page: PageHandle<K>,
+        stale: u32,
     ) -> Result<(), (Refusal, PageHandle<K>)> {
         let order = page.page().order();
         let first = index >> order << order;
@@ -81,8 +86,9 @@ impl<K: Kernel> Mapping<K> {
                     Some(needed) if needed > spare.len() => needed,
                     Some(_) if set_owner(page.page(), self, first) => {
                         let page = page.leak();
+                        page.take(stale);
                         locked.tree.insert(first, order, page, &mut spare);
-                        if page.has(DIRTY | TAGGED) {
+                        if page.has(LISTED | TAGGED) {
                             locked.retag(page);
                         }
                         return Ok(());
@@ -108,11 +114,12 @@ impl<K: Kernel> Locked<'_, K> {
         unsafe { &*self.mapping }
     }
 
-    /// Makes the tree's mark for `page`, which is here, agree with its dirty flag.
+    /// Makes the tree's mark for `page`, which is here, agree with its flags.
     pub(super) fn retag(&mut self, page: &Page<K>) {
-        let tag = |flags| if flags & DIRTY != 0 { flags | TAGGED } else { flags & !TAGGED };
-        let (Ok(flags) | Err(flags)) = page.flags.fetch_update(Relaxed, Relaxed, |f| Some(tag(f)));
-        self.tree.mark(page.index.load(Relaxed), page.order(), flags & DIRTY != 0);
+        let tag = |flags| if flags & LISTED != 0 { flags | TAGGED } else { flags & !TAGGED };
+        // Acquire: pairs with the release in `Writing::drop`.
+        let (Ok(flags) | Err(flags)) = page.flags.fetch_update(Acquire, Relaxed, |f| Some(tag(f)));
+        self.tree.mark(page.index.load(Relaxed), page.order(), flags & LISTED != 0);
     }
 
     /// Takes `page` out. The cache's reference passes to the caller.
@@ -164,6 +171,18 @@ impl<K: Kernel> Garbage<K> {
     #[inline]
     pub(super) fn new() -> Self {
         Self { nodes: Retired::new(), rcu: None }
+    }
+
+    /// Frees the nodes without a grace period.
+    ///
+    /// # Safety
+    ///
+    /// Their tree has no lockless reader.
+    pub(super) unsafe fn free_now(mut self) {
+        if let Some(rcu) = self.rcu.take() {
+            // SAFETY: the caller's contract, and that is the nodes' domain.
+            unsafe { rcu.free_now(core::mem::take(&mut self.nodes)) };
+        }
     }
 }
 

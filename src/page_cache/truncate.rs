@@ -97,7 +97,11 @@ impl<K: Kernel> PageCache<K> {
             let (index, page) = entry?;
             let count = page.page().frames();
             if range.contains(&index) && range.contains(&(index + (count - 1))) {
-                let page = lock(page)?;
+                let page = page.try_lock().or_else(|page| {
+                    // The lock's holder may be waiting for memory.
+                    releaser.flush();
+                    lock(page)
+                })?;
                 if self.holds(index, &page) && page.remove_from_cache().is_ok() {
                     frames += count;
                 }

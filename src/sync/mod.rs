@@ -19,7 +19,7 @@ mod vm_lock;
 
 pub use mutex::{IrqMutex, IrqMutexGuard};
 pub use rcu::{Rcu, RcuGuard};
-pub use retired::{NoMemory, RcuHead};
+pub use retired::RcuHead;
 pub use two_mode::RawTwoModeLock;
 #[cfg(not(smp_mm_loom))]
 pub use two_mode::TwoModeLock;
@@ -28,5 +28,5 @@ pub use vm_lock::{RawVmLock, VmLock};
 
 pub(crate) use mutex::{SpinGuard, SpinLock};
 pub(crate) use per_cpu::{array_of, slot_of, Line, PerCpu, SLOTS};
-pub(crate) use retired::Retired;
+pub(crate) use retired::{NoMemory, Retired};
 pub(crate) use two_mode::{ExclusiveHold, SharedHold};

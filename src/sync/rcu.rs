@@ -102,6 +102,8 @@ struct Queues {
 }
 
 /// An RCU read section, with interrupts masked. Drop nested guards innermost first.
+///
+/// A forgotten guard is a section that never ends, so no later grace period does.
 #[must_use = "the read section ends when the guard is dropped"]
 pub struct RcuGuard<'a, P: Platform> {
     /// The field of [`Readers`] that records this section.
@@ -193,7 +195,8 @@ impl<P: Platform> Rcu<P> {
     }
 
     /// Calls the function in `head` once every read section that has begun is over. It may free
-    /// earlier objects, and waits for the readers if too many have piled up.
+    /// earlier objects, and waits for the readers if too many have piled up. Those functions run
+    /// with interrupts as the caller had them; one that panics leaks the rest of its batch.
     ///
     /// # Safety
     ///
@@ -226,6 +229,16 @@ impl<P: Platform> Rcu<P> {
         if backlog >= BACKLOG {
             self.synchronize();
         }
+    }
+
+    /// Frees `objects` without a grace period.
+    ///
+    /// # Safety
+    ///
+    /// They are of this domain, and no reader can see them.
+    pub(crate) unsafe fn free_now(&self, objects: Retired) {
+        // SAFETY: the caller's contract.
+        unsafe { objects.free(self.allocator) }
     }
 
     /// Moves what `make` returns to the heap.

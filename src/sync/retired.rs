@@ -9,8 +9,7 @@ use core::ptr::NonNull;
 
 /// The allocator had no memory. Nothing has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct NoMemory;
+pub(crate) struct NoMemory;
 
 /// The part of an object that queues it for [`Rcu::defer`](super::Rcu::defer), so that deferring
 /// allocates nothing.
@@ -142,5 +141,3 @@ impl fmt::Display for NoMemory {
         f.write_str("out of memory")
     }
 }
-
-impl core::error::Error for NoMemory {}
