@@ -1,3 +1,18 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 
-//! The `page_cache` tests.
+//! The page cache, its reclaim and its RCU, on a platform that checks what runs masked.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod fixture;
+
+mod dirty;
+mod fill;
+mod freeze;
+mod hostile;
+mod model;
+mod rcu;
+mod reclaim;
+mod stress;
+mod tree;
