@@ -47,9 +47,9 @@ pub struct InsertError<K: Kernel> {
     pub page: PageHandle<K>,
 }
 
-/// A failed [`get_or_fill`](super::PageCache::get_or_fill).
+/// A failed [`get_or_fill`](super::PageCache::get_or_fill). It will get no third case: a new
+/// refusal is a new [`CacheError`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum FillError<E> {
     /// The cache refused.
     Cache(CacheError),
