@@ -14,6 +14,7 @@ board::suite! {
     arch,
     list,
     machine,
+    mmu,
     page_ref,
     #[cfg(target_os = "none")]
     paging,

@@ -24,13 +24,15 @@
 extern crate alloc;
 
 #[cfg_attr(target_os = "none", path = "bare/mod.rs")]
-#[cfg_attr(not(target_os = "none"), path = "host.rs")]
+#[cfg_attr(not(target_os = "none"), path = "host/mod.rs")]
 mod machine;
 
 mod cpus;
+mod faults;
 pub mod harness;
 pub mod interrupts;
 pub mod ipi;
+pub mod mmu;
 mod slot;
 mod timer;
 

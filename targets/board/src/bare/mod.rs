@@ -16,6 +16,7 @@ mod device_tree;
 mod heap;
 pub mod paging;
 mod register;
+pub mod tables;
 
 pub use arch::{
     cpu_id, disable_interrupts, enable_interrupts, halt, interrupt_cpu, interrupts_enabled, now,
@@ -80,6 +81,7 @@ unsafe extern "C" fn boot(loader_data: usize) -> ! {
     unsafe { heap::init((&raw const board_image_end).addr()..info.memory_end) };
     ARGS.call_once(|| info.args);
     cpus::set_count(info.cpus);
+    tables::link();
     arch::start_cpus(info.cpus);
     while ONLINE.load(Ordering::Acquire) < info.cpus {
         relax();

@@ -3,8 +3,9 @@
 //! QEMU's aarch64 `virt` machine with a version 2 interrupt controller (GIC), at EL1.
 
 pub use super::device_tree::boot_info;
+pub use page_table_entry::aarch64::A64PTE as Entry;
 
-use super::paging::{self, Access, PageFault};
+use super::paging::{self, Access};
 use super::register::Register;
 use core::arch::{asm, global_asm};
 use core::ops::Range;
@@ -60,7 +61,7 @@ macro_rules! read_register {
     }};
 }
 
-extern "C" fn trap(vector: usize, syndrome: u64, address: usize, pc: usize, status: u64) {
+extern "C" fn trap(vector: usize, syndrome: u64, address: usize, pc: &mut usize, status: u64) {
     const SYNCHRONOUS: usize = 4;
     const INTERRUPT: usize = 5;
     const INSTRUCTION_ABORT: u64 = 0x21;
@@ -74,7 +75,7 @@ extern "C" fn trap(vector: usize, syndrome: u64, address: usize, pc: usize, stat
         (SYNCHRONOUS, DATA_ABORT) if from_table => Access::Read,
         _ => panic!("unhandled exception: vector {vector}, ESR {syndrome:#x} at pc {pc:#x}"),
     };
-    paging::handle(PageFault { address, access, pc }, status & IRQ_MASKED == 0);
+    paging::handle(address, access, pc, status & IRQ_MASKED == 0);
 }
 
 fn interrupt() {
@@ -178,6 +179,14 @@ pub fn enable_interrupts() {
 pub fn halt() {
     // SAFETY: only waits. A pending interrupt ends the wait even while it is masked.
     unsafe { asm!("wfi", options(nostack)) };
+}
+
+pub fn flush_tlb(address: usize) {
+    // SAFETY: only drops a cached translation, once the table walker can see the new entry.
+    unsafe {
+        asm!("dsb ishst", "tlbi vaae1, {}", "dsb nsh", "isb", in(reg) address >> 12,
+            options(nostack));
+    }
 }
 
 pub fn put_byte(byte: u8) {

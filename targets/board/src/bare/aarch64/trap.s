@@ -34,6 +34,7 @@ board_vectors:
     mrs x3, elr_el1
     mrs x4, spsr_el1
     stp x3, x4, [sp, 20 * 8]
+    add x3, sp, 20 * 8
     bl {trap}
     ldp x3, x4, [sp, 20 * 8]
     msr elr_el1, x3
@@ -41,3 +42,14 @@ board_vectors:
     transfer ldp
     ldp x0, x1, [sp], FRAME
     eret
+
+// Copies a word, and returns whether it could. See `copy_word` in `tables.rs`.
+.global board_copy_word, board_copy_refused
+board_copy_word:
+    ldr x1, [x1]
+    str x1, [x0]
+    mov x0, 1
+    ret
+board_copy_refused:
+    mov x0, 0
+    ret

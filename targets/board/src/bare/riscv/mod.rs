@@ -3,8 +3,10 @@
 //! QEMU's riscv `virt` machine, 32- and 64-bit, in supervisor mode.
 
 pub use super::device_tree::boot_info;
+// An Sv32 entry is the low half of an Sv39 one.
+pub use page_table_entry::riscv::Rv64PTE as Entry;
 
-use super::paging::{self, Access, PageFault};
+use super::paging::{self, Access};
 use super::register::Register;
 use core::arch::{asm, global_asm};
 use core::ops::Range;
@@ -55,7 +57,7 @@ macro_rules! read_csr {
     }};
 }
 
-extern "C" fn trap(cause: usize, address: usize, pc: usize, status: usize) {
+extern "C" fn trap(cause: usize, address: usize, pc: &mut usize, status: usize) {
     const INTERRUPT: usize = 1 << (usize::BITS - 1);
     const SOFTWARE: usize = INTERRUPT | 1;
     const TIMER: usize = INTERRUPT | 5;
@@ -75,7 +77,7 @@ extern "C" fn trap(cause: usize, address: usize, pc: usize, status: usize) {
         15 => Access::Write,
         _ => panic!("unhandled exception: scause {cause:#x}, stval {address:#x} at pc {pc:#x}"),
     };
-    paging::handle(PageFault { address, access, pc }, status & SPIE != 0);
+    paging::handle(address, access, pc, status & SPIE != 0);
 }
 
 /// Lowers both interrupts. The firmware raises again any whose source is still active.
@@ -164,6 +166,11 @@ pub fn enable_interrupts() {
 pub fn halt() {
     // SAFETY: only waits. A pending interrupt ends the wait even while it is masked.
     unsafe { asm!("wfi", options(nostack)) };
+}
+
+pub fn flush_tlb(address: usize) {
+    // SAFETY: only drops a cached translation.
+    unsafe { asm!("sfence.vma {}, zero", in(reg) address, options(nostack)) };
 }
 
 pub fn put_byte(byte: u8) {

@@ -29,6 +29,7 @@
     csrr a3, sstatus
     \store a2, 32 * {word}(sp)
     \store a3, 33 * {word}(sp)
+    addi a2, sp, 32 * {word}
     call {trap}
     \load t0, 32 * {word}(sp)
     csrw sepc, t0
@@ -60,3 +61,19 @@ board_trap_entry:
     trap_entry sw, lw
 .endif
 .option pop
+
+// Copies a word, and returns whether it could. See `copy_word` in `tables.rs`.
+.global board_copy_word, board_copy_refused
+board_copy_word:
+.if {word} == 8
+    ld a1, (a1)
+    sd a1, (a0)
+.else
+    lw a1, (a1)
+    sw a1, (a0)
+.endif
+    li a0, 1
+    ret
+board_copy_refused:
+    li a0, 0
+    ret

@@ -8,6 +8,7 @@ mod trap;
 
 pub use apic::{interrupt_cpu, set_timer, start_cpus};
 pub use clock::now;
+pub use page_table_entry::x86_64::X64PTE as Entry;
 
 use super::BootInfo;
 use core::arch::{asm, global_asm};
@@ -152,6 +153,11 @@ pub fn halt() {
     // SAFETY: as for `enable_interrupts`. `sti` delays interrupts by one instruction, so a pending
     // one ends the `hlt` instead of slipping in before it.
     unsafe { asm!("sti", "hlt", "cli", options(nostack)) };
+}
+
+pub fn flush_tlb(address: usize) {
+    // SAFETY: only drops a cached translation.
+    unsafe { asm!("invlpg [{}]", in(reg) address, options(nostack)) };
 }
 
 pub fn put_byte(byte: u8) {

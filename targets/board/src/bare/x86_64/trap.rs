@@ -3,7 +3,7 @@
 //! The interrupt descriptor table, and what each vector does.
 
 use super::{apic, INTERRUPT_FLAG};
-use crate::paging::{self, Access, PageFault};
+use crate::paging::{self, Access};
 use core::arch::{asm, global_asm};
 use spin::Once;
 
@@ -38,7 +38,7 @@ pub fn install() {
     unsafe { asm!("lidt [{}]", in(reg) &pointer, options(readonly, nostack)) };
 }
 
-extern "C" fn trap(vector: u32, error: usize, address: usize, pc: usize, flags: usize) {
+extern "C" fn trap(vector: u32, error: usize, address: usize, pc: &mut usize, flags: usize) {
     let access = match vector {
         SPURIOUS => return,
         TIMER => {
@@ -54,5 +54,5 @@ extern "C" fn trap(vector: u32, error: usize, address: usize, pc: usize, flags: 
         PAGE_FAULT => Access::Read,
         _ => panic!("unhandled exception: vector {vector}, error {error:#x} at pc {pc:#x}"),
     };
-    paging::handle(PageFault { address, access, pc }, flags & INTERRUPT_FLAG != 0);
+    paging::handle(address, access, pc, flags & INTERRUPT_FLAG != 0);
 }

@@ -23,10 +23,10 @@ board_trap_stubs:
 1:  .irp register, rax, rcx, rdx, rsi, rdi, r8, r9, r10, r11
         push %\register
     .endr
-    mov 9 * 8(%rsp), %rdi           // The vector, error code, address, rip and rflags.
+    mov 9 * 8(%rsp), %rdi           // The vector, error code, address, saved rip and rflags.
     mov 10 * 8(%rsp), %rsi
     mov %cr2, %rdx
-    mov 11 * 8(%rsp), %rcx
+    lea 11 * 8(%rsp), %rcx
     mov 13 * 8(%rsp), %r8
     cld
     call {trap}
@@ -35,3 +35,14 @@ board_trap_stubs:
     .endr
     add $16, %rsp
     iretq
+
+// Copies a word, and returns whether it could. See `copy_word` in `tables.rs`.
+.global board_copy_word, board_copy_refused
+board_copy_word:
+    mov (%rsi), %rax
+    mov %rax, (%rdi)
+    mov $1, %eax
+    ret
+board_copy_refused:
+    xor %eax, %eax
+    ret
