@@ -7,6 +7,7 @@ use crate::boards::{self, Board};
 use crate::process::{step, Run};
 use crate::Result;
 use pico_args::Arguments;
+use std::process::Command;
 
 pub(super) const COMMAND: Subcommand = Subcommand {
     usage: "[--arch x86_64|aarch64|riscv64|riscv32] [--cpus 1..8]",
@@ -20,13 +21,19 @@ fn run(mut args: Arguments) -> Result {
     boards.into_iter().try_for_each(|board| boot(board, cpus))
 }
 
+/// The command that builds and boots the kernel. Further arguments are its command line.
+pub(super) fn kernel(board: &Board, cpus: usize) -> Result<Command> {
+    let mut cargo = board.toolchain()?.cargo("run --quiet --release --package smp-mm-kernel");
+    cargo.env("SMP_MM_CPUS", cpus.to_string()).arg("--");
+    Ok(cargo)
+}
+
 /// Boots the kernel, and requires its closing line.
 pub(super) fn boot(board: &Board, cpus: usize) -> Result {
-    let mut cargo = board.toolchain()?.cargo("run --quiet --release --package smp-mm-kernel");
+    let mut kernel = kernel(board, cpus)?;
     step(format_args!("demo: building and booting {}, {cpus} cpus", board.arch));
-    let output = cargo.env("SMP_MM_CPUS", cpus.to_string()).tee()?;
     let expected = format!("demo ok: {}, {cpus} cpus", board.arch);
-    if output.lines().last() == Some(&expected) {
+    if kernel.tee()?.lines().last() == Some(&expected) {
         return Ok(());
     }
     Err(format!("the kernel did not end with `{expected}`").into())

@@ -22,6 +22,7 @@ registry! { COMMANDS: [Subcommand] = COMMAND in
     linux,
     mutate,
     test,
+    torture,
     vendor,
 }
 

@@ -1,18 +1,20 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 
-//! The suite and the demo, on every board.
+//! The suite and the example kernel, on every board.
 
 mod failures;
+mod kernel;
 
 use super::Part;
 use crate::boards::{self, Board, AARCH64, MAX_CPUS};
-use crate::commands::demo;
 use crate::process::{cargo, step, Run};
 use crate::{target_dir, Result};
 use std::process::Command;
 
-pub(super) const PART: Part =
-    Part { about: "the suite, the demo and each kind of failure, on every board", run };
+pub(super) const PART: Part = Part {
+    about: "the suite, the demo, a short torture and each kind of failure, on every board",
+    run,
+};
 
 const SUITE: &str = "test --quiet --release --package smp-mm-suite";
 
@@ -38,7 +40,8 @@ fn test_board(board: &Board) -> Result {
     }
     step(format_args!("{}: each kind of failure is reported", board.arch));
     failures::check(&|args| toolchain.cargo(args), true)?;
-    demo::boot(board, 4)
+    kernel::passes(board)?;
+    kernel::catches_bugs(board, board.arch == AARCH64.arch)
 }
 
 /// The default aarch64 build and CPU have no LSE atomics. This build and CPU have them.

@@ -1,0 +1,40 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+//! The example kernel: it passes as it is, and fails with each bug that it can be given.
+
+use crate::boards::{Board, MAX_CPUS};
+use crate::commands::{demo, torture};
+use crate::process::{step, Run};
+use crate::Result;
+
+/// Each command line that must fail with 2 CPUs, and what the kernel must say. A bug that needs
+/// the right moment has a long run to find one, which ends as soon as it is caught.
+const CONTROLS: [(&str, &str); 6] = [
+    ("sabotage=shootdown seconds=60", "\nwrong "),
+    ("sabotage=write-back seconds=60", "\nwrong value"),
+    ("sabotage=leak seconds=1", "leaked: 1 frames"),
+    ("sabotage=hang seconds=60 patience=3", "watchdog: cpu 1 is stuck"),
+    ("sabotage=idle seconds=1 patience=3", "too few "),
+    ("seconds=0", "`seconds=0` is not valid"),
+];
+
+/// Runs the demo and a short torture.
+pub fn passes(board: &Board) -> Result {
+    for cpus in [1, 4] {
+        demo::boot(board, cpus)?;
+    }
+    torture::boot(board, MAX_CPUS, 2, torture::fresh_seed())
+}
+
+/// Runs the controls. Only the first depends on the machine, so `all` is for one board.
+pub fn catches_bugs(board: &Board, all: bool) -> Result {
+    step(format_args!("{}: the kernel's checks can fail", board.arch));
+    for (args, reason) in &CONTROLS[..if all { CONTROLS.len() } else { 1 }] {
+        match demo::kernel(board, 2)?.args(args.split(' ')).read() {
+            Err(error) if error.to_string().contains(reason) => println!("{args} ... caught"),
+            Err(error) => return Err(format!("expected `{}`, but {error}", reason.trim()).into()),
+            Ok(output) => return Err(format!("`{args}` must fail, but passed:\n{output}").into()),
+        }
+    }
+    Ok(())
+}
