@@ -4,6 +4,7 @@
 
 mod boards;
 mod commands;
+mod guest;
 mod process;
 mod setup;
 mod sources;

@@ -30,3 +30,11 @@ pub fn all(dir: &Path) -> Result<Vec<PathBuf>> {
     found.sort();
     Ok(found)
 }
+
+/// Writes a file, but keeps the time of one that is up to date, so that a build leaves it alone.
+pub fn write_if_changed(path: &Path, text: &str) -> Result {
+    if std::fs::read_to_string(path).is_ok_and(|old| old == text) {
+        return Ok(());
+    }
+    Ok(std::fs::write(path, text)?)
+}

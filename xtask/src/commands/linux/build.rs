@@ -5,6 +5,7 @@
 use crate::commands::vendor::vendor;
 use crate::process::{cargo, command, step, Run};
 use crate::setup::{self, apt};
+use crate::sources::write_if_changed;
 use crate::{root, Result};
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -93,14 +94,6 @@ fn add_sample(source: &Path) -> Result {
     }
     let makefile = source.join("drivers/Makefile");
     write_if_changed(&makefile, &(fs::read_to_string(&makefile)?.replace(HOOK, "") + HOOK))
-}
-
-/// Keeps the time of a file that is up to date, so that make leaves it alone.
-fn write_if_changed(path: &Path, text: &str) -> Result {
-    if fs::read_to_string(path).is_ok_and(|old| old == text) {
-        return Ok(());
-    }
-    Ok(fs::write(path, text)?)
 }
 
 fn configure(build: &Path, make: impl Fn(&str) -> Command) -> Result {
