@@ -50,7 +50,7 @@ mod native;
 use portable as native;
 
 #[cfg(all(
-    target_os = "none",
+    any(target_os = "none", doc),
     any(
         target_arch = "aarch64",
         target_arch = "riscv32",

@@ -3,7 +3,7 @@
 //! What the crate asks of a kernel, and two ready-made answers.
 
 #[cfg(all(
-    target_os = "none",
+    any(target_os = "none", doc),
     any(
         target_arch = "aarch64",
         target_arch = "riscv32",
@@ -17,7 +17,7 @@ mod host;
 mod section;
 
 #[cfg(all(
-    target_os = "none",
+    any(target_os = "none", doc),
     any(
         target_arch = "aarch64",
         target_arch = "riscv32",
