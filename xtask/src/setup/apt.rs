@@ -58,6 +58,21 @@ pub fn is_available(package: &str) -> bool {
     command("apt-cache").args(["show", package]).read().is_ok_and(|record| !record.is_empty())
 }
 
+/// The version of `package` that starts with `prefix`, among those that the archive offers.
+pub fn version(package: &str, prefix: &str) -> Result<String> {
+    let find = || {
+        let offers = command("apt-cache").args(["madison", package]).read().ok()?;
+        offers.split('|').map(str::trim).find(|field| field.starts_with(prefix)).map(str::to_owned)
+    };
+    let after_update = || {
+        let _lock = super::lock("apt").ok()?;
+        // As in `install`, an update that fails may have fetched enough.
+        drop(apt_get()?.arg("update").read());
+        find()
+    };
+    find().or_else(after_update).ok_or_else(|| format!("apt offers no {package} {prefix}*").into())
+}
+
 /// `apt-get` with root's rights, if they can be had.
 fn apt_get() -> Option<Command> {
     if !super::may_install() {

@@ -3,9 +3,11 @@
 //! Providing what a command needs. Each function does nothing if its tool is already there.
 
 pub mod apt;
+mod old_rust;
 mod sysroot;
 mod toolchain;
 
+pub use old_rust::OldRust;
 pub use toolchain::Toolchain;
 
 use crate::process::{cargo, command, step, Run};
@@ -47,8 +49,13 @@ pub fn may_install() -> bool {
 
 /// Adds a `target` or a `component` to the active toolchain.
 fn rustup_add(kind: &str, name: &str) -> Result {
+    rustup(&format!("{kind} add {name}"), name)
+}
+
+/// Runs the rustup command that installs `name`.
+fn rustup(args: &str, name: &str) -> Result {
     let mut rustup = command("rustup");
-    rustup.args([kind, "add", name]);
+    rustup.args(args.split(' '));
     if !may_install() {
         return Err(format!("{name} is missing. Install it with:\n    {}", rustup.line()).into());
     }

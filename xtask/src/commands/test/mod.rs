@@ -15,6 +15,7 @@ registry! { PARTS: [Part] = PART in
     asm,
     lines,
     vendor,
+    package,
     qemu,
 }
 
