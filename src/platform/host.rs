@@ -65,7 +65,9 @@ fn queue(address: usize) -> &'static (Mutex<()>, Condvar) {
 
 #[cold]
 fn number_this_thread() -> usize {
-    // A thread that is already ending shares a number.
+    // Taking a lease allocates, and the allocator may ask for the number. It shares one meanwhile,
+    // as does a thread that is already ending.
+    NUMBER.set(0);
     let number = LEASE.try_with(|lease| lease.0).unwrap_or(0);
     NUMBER.set(number);
     number

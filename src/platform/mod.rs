@@ -28,13 +28,14 @@ mod section;
 pub use bare_metal::BareMetal;
 #[cfg(feature = "std")]
 pub use host::Host;
-pub(crate) use section::{relax, Section};
+pub(crate) use section::{no_unwind, relax, Section};
 
 use crate::{arch, Wait, WaitWord};
 
 /// A kernel's interrupt masking, CPU numbers and sleeping.
 ///
-/// A wrong implementation may be slow or may deadlock. It cannot corrupt memory.
+/// A wrong implementation may be slow or may deadlock. It cannot corrupt memory. A panic in a hook
+/// aborts where unwinding would leave a lock half taken.
 ///
 /// `BareMetal` (on kernel targets) and `Host` (with the `std` feature) are ready to use.
 ///

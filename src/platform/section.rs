@@ -32,18 +32,24 @@ impl<P: Platform> Section<P> {
 /// [`Platform::relax`], made unable to unwind through a half-finished protocol.
 #[cold]
 pub(crate) fn relax<P: Platform>() {
+    no_unwind(P::relax);
+}
+
+/// Runs `step`, and aborts if it panics.
+#[inline(always)]
+pub(crate) fn no_unwind(step: impl FnOnce()) {
     struct Abort;
 
     impl Drop for Abort {
         fn drop(&mut self) {
             // A model checker unwinds from a yield to report a failure, which an abort would hide.
             if !crate::arch::atomic::MODELLED {
-                panic!("Platform::relax must not panic");
+                panic!("a lock is half taken or released, so this step must not panic");
             }
         }
     }
 
     let abort = Abort;
-    P::relax();
+    step();
     mem::forget(abort);
 }

@@ -20,9 +20,7 @@ mod vm_lock;
 pub use mutex::{IrqMutex, IrqMutexGuard};
 pub use rcu::{Rcu, RcuGuard};
 pub use retired::RcuHead;
-pub use two_mode::RawTwoModeLock;
-#[cfg(not(smp_mm_loom))]
-pub use two_mode::TwoModeLock;
+pub use two_mode::{RawTwoModeLock, TwoModeLock};
 #[cfg(not(smp_mm_loom))]
 pub use vm_lock::{RawVmLock, VmLock};
 

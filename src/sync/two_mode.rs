@@ -2,16 +2,14 @@
 
 //! A shared-or-exclusive spinlock whose shared holders write only their own CPU's cache line.
 
-use core::fmt;
 use core::marker::PhantomData;
-#[cfg(not(smp_mm_loom))]
-use core::mem;
+use core::{fmt, mem};
 
 use super::per_cpu::{array_of, Line, PerCpu, SLOTS};
 use crate::arch::atomic::Ordering::{Relaxed, Release};
 use crate::arch::atomic::{const_fn, AtomicU32, AtomicUsize};
 use crate::arch::{cmpxchg, smp_load_acquire, smp_mb__after_atomic, smp_store_release};
-use crate::platform::{relax, Platform};
+use crate::platform::{no_unwind, relax, Platform};
 
 /// A writer has the lock, or waits for the readers inside to leave.
 const WRITER: u32 = 1;
@@ -30,10 +28,10 @@ const QUEUED: u32 = 2;
 /// assert_eq!(a[1] + b[1], 14);
 /// assert!(ROUTES.try_write().is_none());
 /// ```
-#[cfg(not(smp_mm_loom))]
 pub type TwoModeLock<T, P, const N: usize = SLOTS> = lock_api::RwLock<RawTwoModeLock<P, N>, T>;
 
 /// A spinning reader-writer lock with a reader count for each of `N` CPUs, at 64 bytes each.
+/// `N` is from 1 to 4096.
 ///
 /// Neither side starves the other: a reader waits for at most one writer, and a waiting writer
 /// shuts out new readers. So a shared hold must not nest. Writers are not ordered among themselves.
@@ -93,6 +91,8 @@ pub(crate) struct ExclusiveHold<'a>(&'a AtomicU32);
 impl<P: Platform, const N: usize> RawTwoModeLock<P, N> {
     const_fn! {
         pub(crate) const fn new() -> Self {
+            // More slots could wrap a 32-bit sum between two calls of `refuse_overflow`.
+            const { assert!(N <= 4096, "there can be at most 4096 slots") };
             Self {
                 state: Line(AtomicU32::new(0)),
                 readers: PerCpu::new(array_of![Line(Readers::new()); N]),
@@ -118,7 +118,9 @@ impl<P: Platform, const N: usize> RawTwoModeLock<P, N> {
     /// Forgotten guards must not wrap the sum to zero. No slot gains 2^16 without coming here.
     #[cold]
     fn refuse_overflow(&self) {
-        assert!((self.inside() as isize) < isize::MAX / 2, "TwoModeLock misuse: too many readers");
+        // A reader that unwound would have let others on its slot pass unchecked meanwhile.
+        let room = (self.inside() as isize) < isize::MAX / 2;
+        no_unwind(|| assert!(room, "TwoModeLock misuse: too many readers"));
     }
 
     #[inline]
@@ -160,8 +162,9 @@ impl<P: Platform, const N: usize> RawTwoModeLock<P, N> {
             relax::<P>();
         }
         let hold = self.count_in(cpu);
-        // Release: pairs with the exchange in `claim`, after which the writer sees our count.
-        self.state.fetch_sub(QUEUED, Release);
+        // The barrier in `count_in` pairs with the exchange in `claim` that reads this, after which
+        // the writer sees our count.
+        self.state.fetch_sub(QUEUED, Relaxed);
         hold
     }
 
@@ -174,8 +177,8 @@ impl<P: Platform, const N: usize> RawTwoModeLock<P, N> {
     /// Shuts out new readers. Those inside may remain.
     #[inline]
     fn claim(&self) -> Option<ExclusiveHold<'_>> {
-        // Full barrier: pairs with those in `count_in` and `try_seated`, and with both releases
-        // of `state`.
+        // Full barrier: pairs with those in `count_in` and `try_seated`, and with the release in
+        // `ExclusiveHold::drop`.
         cmpxchg(&*self.state, 0, WRITER).ok()?;
         Some(ExclusiveHold(&self.state))
     }
@@ -244,20 +247,24 @@ impl Drop for ExclusiveHold<'_> {
 
 // SAFETY: each method takes or gives up the matching hold, and an `ExclusiveHold` is handed out
 // only once no other hold is left.
-#[cfg(not(smp_mm_loom))]
 unsafe impl<P: Platform, const N: usize> lock_api::RawRwLock for RawTwoModeLock<P, N> {
+    #[cfg(not(smp_mm_loom))]
     const INIT: Self = Self::new();
+    #[cfg(smp_mm_loom)]
+    const INIT: Self = panic!("loom has no constant atomics: use `default` and `from_raw`");
 
     type GuardMarker = lock_api::GuardSend;
 
     #[inline]
     fn lock_shared(&self) {
-        mem::forget(self.shared(P::cpu()));
+        // A guard's `unlocked` comes back through here, and would outlive a panic without its hold.
+        no_unwind(|| mem::forget(self.shared(P::cpu())));
     }
 
     #[inline]
     fn try_lock_shared(&self) -> bool {
-        self.try_shared(P::cpu()).map(mem::forget).is_some()
+        // Look first: callers that kept counting themselves in would starve a waiting writer.
+        !self.has_writer() && self.try_shared(P::cpu()).map(mem::forget).is_some()
     }
 
     #[inline]
@@ -290,13 +297,18 @@ unsafe impl<P: Platform, const N: usize> lock_api::RawRwLock for RawTwoModeLock<
 }
 
 // SAFETY: the reader is counted in before the writer bit goes.
-#[cfg(not(smp_mm_loom))]
 unsafe impl<P: Platform, const N: usize> lock_api::RawRwLockDowngrade for RawTwoModeLock<P, N> {
     #[inline]
     unsafe fn downgrade(&self) {
         // If a hook panics, the caller's guard still owns the exclusive hold and releases it.
         mem::forget(self.count_in(P::cpu()));
         drop(ExclusiveHold(&self.state));
+    }
+}
+
+impl<P: Platform, const N: usize> Default for RawTwoModeLock<P, N> {
+    fn default() -> Self {
+        Self::new()
     }
 }
 

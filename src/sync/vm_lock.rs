@@ -6,6 +6,7 @@ use core::{fmt, mem};
 
 use lock_api::{GuardSend, RawRwLock, RawRwLockDowngrade};
 
+use crate::platform::no_unwind;
 use crate::{ReadError, ReadGuard, Spin, VmRefcnt, Wait, WriteGuard, VMA_LOCK_OFFSET};
 
 /// Data behind a 4-byte [`VmRefcnt`].
@@ -20,10 +21,12 @@ pub type VmLock<T, W = Spin> = lock_api::RwLock<RawVmLock<W>, T>;
 
 /// A [`VmRefcnt`] that is always attached, and whose readers can wait for a writer.
 ///
-/// Writers come first. A blocking read panics if forgotten guards have filled the count.
+/// Writers come first. A panic in `W` aborts, as does a blocking read when forgotten guards have
+/// filled the count.
 pub struct RawVmLock<W: Wait = Spin>(VmRefcnt<W>);
 
 // SAFETY: each method takes or gives up the matching guard, and a `WriteGuard` excludes all others.
+// No step unwinds: `unlocked` and `downgrade` would leave the caller a guard without its hold.
 unsafe impl<W: Wait> RawRwLock for RawVmLock<W> {
     const INIT: Self = Self(VmRefcnt::attached());
 
@@ -31,10 +34,12 @@ unsafe impl<W: Wait> RawRwLock for RawVmLock<W> {
 
     #[inline]
     fn lock_shared(&self) {
-        while let Err(error) = self.0.try_read().map(mem::forget) {
-            assert!(error == ReadError::Writer, "VmLock misuse: {error}");
-            self.0.wait_for_writer(false);
-        }
+        no_unwind(|| {
+            while let Err(error) = self.0.try_read().map(mem::forget) {
+                assert!(error == ReadError::Writer, "VmLock misuse: {error}");
+                self.0.wait_for_writer(false);
+            }
+        });
     }
 
     #[inline]
@@ -44,12 +49,12 @@ unsafe impl<W: Wait> RawRwLock for RawVmLock<W> {
 
     #[inline]
     unsafe fn unlock_shared(&self) {
-        drop(ReadGuard { lock: &self.0 });
+        no_unwind(|| drop(ReadGuard { lock: &self.0 }));
     }
 
     #[inline]
     fn lock_exclusive(&self) {
-        mem::forget(self.0.write());
+        no_unwind(|| mem::forget(self.0.write()));
     }
 
     #[inline]
@@ -59,7 +64,7 @@ unsafe impl<W: Wait> RawRwLock for RawVmLock<W> {
 
     #[inline]
     unsafe fn unlock_exclusive(&self) {
-        drop(WriteGuard { lock: &self.0 });
+        no_unwind(|| drop(WriteGuard { lock: &self.0 }));
     }
 
     fn is_locked(&self) -> bool {
@@ -75,7 +80,7 @@ unsafe impl<W: Wait> RawRwLock for RawVmLock<W> {
 unsafe impl<W: Wait> RawRwLockDowngrade for RawVmLock<W> {
     #[inline]
     unsafe fn downgrade(&self) {
-        mem::forget(WriteGuard { lock: &self.0 }.downgrade());
+        no_unwind(|| mem::forget(WriteGuard { lock: &self.0 }.downgrade()));
     }
 }
 

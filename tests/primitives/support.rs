@@ -2,32 +2,16 @@
 
 //! Helpers for the tests of the primitives.
 
-use std::panic::{catch_unwind, AssertUnwindSafe};
+#[path = "../support/checks.rs"]
+mod checks;
+
 use std::sync::atomic::AtomicU32;
 use std::sync::{Condvar, Mutex};
 use std::{ptr, thread};
 
-use fastrand::Rng;
 use smp_mm::{Wait, WaitWord};
 
-/// Requires `body` to panic with a message that holds `expected`.
-#[track_caller]
-pub fn assert_panics<T>(expected: &str, body: impl FnOnce() -> T) {
-    let Err(payload) = catch_unwind(AssertUnwindSafe(body)) else {
-        panic!("no panic, where one should say `{expected}`");
-    };
-    let formatted = payload.downcast_ref::<String>().map(String::as_str);
-    let message = formatted.or(payload.downcast_ref::<&str>().copied()).unwrap();
-    assert!(message.contains(expected), "`{message}` does not say `{expected}`");
-}
-
-/// Runs `check` once for each of a fixed set of seeds, and names the seed that fails.
-pub fn for_seeds(check: impl Fn(&mut Rng)) {
-    for seed in 0..64 {
-        let outcome = catch_unwind(AssertUnwindSafe(|| check(&mut Rng::with_seed(seed))));
-        assert!(outcome.is_ok(), "seed {seed} fails");
-    }
-}
+pub use checks::*;
 
 /// The word of a `PageRef` or a `VmRefcnt`.
 ///

@@ -9,7 +9,7 @@ use lock_api::RwLockWriteGuard;
 use smp_mm::sync::VmLock;
 use smp_mm::VMA_REF_LIMIT;
 
-use crate::support::{assert_panics, word_of, Sleep};
+use crate::support::{assert_aborts, word_of, Sleep};
 
 type Lock<T> = VmLock<T, Sleep>;
 
@@ -48,12 +48,13 @@ fn readers_sleep_until_the_writer_leaves() {
 }
 
 #[test]
-fn a_blocking_read_at_the_limit_panics_and_does_not_hang() {
+fn a_blocking_read_at_the_limit_aborts_and_does_not_hang() {
     let lock = Lock::new(());
     // SAFETY: the raw lock is one `VmRefcnt`. The count stands for forgotten readers.
     unsafe { word_of(lock.raw()) }.store(VMA_REF_LIMIT, Relaxed);
     assert!(lock.try_read().is_none());
-    assert_panics("too many readers", || lock.read());
+    let test = "vm_lock::a_blocking_read_at_the_limit_aborts_and_does_not_hang";
+    assert_aborts(test, "too many readers", || lock.read());
 }
 
 #[test]

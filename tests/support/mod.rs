@@ -5,10 +5,12 @@
 // Each test crate uses its own part of this.
 #![allow(dead_code, unused_imports)]
 
+mod checks;
 mod heap;
 mod memory;
 mod platform;
 
+pub use checks::{assert_aborts, assert_panics, for_seeds};
 pub use heap::Heap;
 pub use memory::{Handle, Memory, TestKernel};
 pub use platform::{assert_unmasked, is_masked, set_cpu, Checked};
