@@ -7,7 +7,7 @@ use core::pin::Pin;
 use core::{fmt, ptr};
 
 use super::link::{node_of, Adapter, Link, ListError, NOBODY};
-use super::raw::{is_open, open, prefetch_neighbours, try_unlink, CHUNK};
+use super::raw::{for_each_chunk, is_open, open, prefetch_neighbours, try_unlink};
 use super::{Batch, ListGuard};
 use crate::arch::atomic::const_fn;
 use crate::list::{list_del, list_iter, ListHead};
@@ -103,14 +103,11 @@ impl<'a, A: Adapter, P: Platform, const N: usize> List<'a, A, P, N> {
         items: impl IntoIterator<Item = &'a A::Item>,
     ) -> Batch<'a, A> {
         let mut removed = Batch::new();
-        let mut items = items.into_iter().map(node_of::<A>);
-        while let Some(first) = items.next() {
-            let mut chunk = [first; CHUNK];
-            let len = 1 + chunk[1..].iter_mut().zip(&mut items).map(|(to, it)| *to = it).count();
-            chunk[..len].iter().for_each(|(link, _)| prefetch_neighbours(link.node()));
+        for_each_chunk(items.into_iter().map(node_of::<A>), |chunk| {
+            chunk.iter().for_each(|(link, _)| prefetch_neighbours(link.node()));
             // SAFETY: the node is unlinked and private to us, and its item is borrowed for `'a`.
-            self.unlink_each(&chunk[..len], |node| unsafe { removed.ring.push_back(node) });
-        }
+            self.unlink_each(chunk, |node| unsafe { removed.ring.push_back(node) });
+        });
         removed
     }
 
@@ -148,6 +145,7 @@ impl<'a, A: Adapter, P: Platform, const N: usize> List<'a, A, P, N> {
     }
 
     /// Spins until it has the list to itself. Interrupts stay masked while the guard lives.
+    /// Its holder must go through the guard: the other calls of `List` wait for it to be dropped.
     #[inline]
     pub fn lock(self: Pin<&Self>) -> ListGuard<'_, 'a, A, P, N> {
         let (list, section) = (self.get_ref(), Section::enter());

@@ -73,18 +73,26 @@ impl<K: Kernel> Lru<K> {
         Ok(())
     }
 
-    /// Looks at up to `n` pages from the cold end of the active list. A referenced one loses that
-    /// mark and goes round again; the others become inactive. Returns how many frames did.
+    /// Looks at up to `n` pages from the cold end of the active list, once each. A referenced one
+    /// loses that mark and goes round again; the others become inactive. Returns how many frames
+    /// did.
     #[doc(alias = "shrink_active_list")]
     pub fn age(&'static self, n: usize) -> usize {
+        // The pass ends when the first page that it spared comes round. That page may leave, so
+        // the count bounds it too.
         let mut left = n.min(self.frames(LruList::Active));
-        let mut demoted = 0;
+        let (mut first_spared, mut demoted) = (None, 0);
         while left != 0 {
             let section = Section::enter();
             let mut lists = self.exclusive(&section);
             let (mut hot, mut cold, mut frames) = (Ring::new(), Ring::new(), 0_usize);
-            for page in (0..left.min(CHUNK)).map_while(|_| lists.pop_cold(LruList::Active)) {
+            for _ in 0..left.min(CHUNK) {
+                if first_spared.is_some_and(|page| lists.is_coldest(page, LruList::Active)) {
+                    break;
+                }
+                let Some(page) = lists.pop_cold(LruList::Active) else { break };
                 let spared = page.take(REFERENCED);
+                first_spared = first_spared.or(spared.then_some(page));
                 frames += if spared { 0 } else { page.frames() };
                 // SAFETY: the page is moving in our hands.
                 unsafe { if spared { &mut hot } else { &mut cold }.push_front(page.node_ptr()) };

@@ -19,7 +19,7 @@ use crate::sync::{array_of, ExclusiveHold, Line, RawTwoModeLock, SharedHold, Spi
 const BATCH_LOCKS: usize = if MODELLED { 2 } else { 32 };
 
 /// With this few CPUs, one short exclusive hold costs less than a batch's locked instructions.
-const FEW_CPUS: usize = 4;
+const FEW_CPUS: usize = if MODELLED { 1 } else { 4 };
 
 /// Invariant: every node on a list comes from `Page::<K>::node_ptr`, and so is valid for ever.
 pub(super) struct Lists<K: Kernel> {
@@ -265,6 +265,11 @@ impl<K: Kernel> Exclusive<'_, K> {
             page.place.set(then);
         }
         here
+    }
+
+    /// Whether `page` is the coldest on `list`.
+    pub(super) fn is_coldest(&self, page: &'static Page<K>, list: LruList) -> bool {
+        self.lru.lists.head(list).prev() == page.node_ptr()
     }
 
     /// Takes the coldest page off `list`, and leaves it `Moving` in the caller's hands. It may have

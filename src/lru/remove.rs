@@ -7,7 +7,7 @@
 use super::place::{Place, Stage};
 use super::{Lru, LruError, LruList};
 use crate::arch::prefetchw;
-use crate::intrusive::raw::{prefetch_neighbours, CHUNK};
+use crate::intrusive::raw::{for_each_chunk, prefetch_neighbours, CHUNK};
 use crate::page::{Kernel, Page, PageHandle};
 use crate::platform::{relax, Section};
 
@@ -87,13 +87,9 @@ impl<K: Kernel> Lru<K> {
     /// Takes those of `pages` that are on this LRU off it, and counts them. It is faster than
     /// removing them one by one.
     pub fn remove_many<'p>(&self, pages: impl IntoIterator<Item = &'p PageHandle<K>>) -> usize {
-        let mut pages = pages.into_iter().map(PageHandle::page).inspect(|&page| prefetchw(page));
+        let pages = pages.into_iter().map(PageHandle::page).inspect(|&page| prefetchw(page));
         let mut removed = 0;
-        while let Some(first) = pages.next() {
-            let mut chunk = [first; CHUNK];
-            let len = 1 + chunk[1..].iter_mut().zip(&mut pages).map(|(to, it)| *to = it).count();
-            removed += self.remove_chunk(&chunk[..len]);
-        }
+        for_each_chunk(pages, |chunk| removed += self.remove_chunk(chunk));
         removed
     }
 

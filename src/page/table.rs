@@ -70,7 +70,7 @@ pub enum FrameError {
     Misaligned,
     /// A frame is already claimed.
     InUse,
-    /// The frame is free, or frozen for a moment.
+    /// The frame is not claimed from this table, or is frozen for a moment.
     Free,
     /// The page has too many references.
     Overflow,
@@ -177,9 +177,15 @@ impl<K: Kernel> FrameTable<K> {
     pub fn get(&self, pfn: usize) -> Result<PageHandle<K>, FrameError> {
         let one = |pfn| Some(&self.run(Frames { pfn, order: 0 })?[0]);
         let head_pfn = pfn & !(one(pfn).ok_or(FrameError::OutOfRange)?.frames() - 1);
-        let head = PageHandle::speculate(one(head_pfn).ok_or(FrameError::Free)?)?;
-        // The page may have been freed, and its head claimed again as a smaller one.
-        (pfn - head_pfn < head.page().frames()).then_some(head).ok_or(FrameError::Free)
+        let head = PageHandle::speculate(one(head_pfn).ok_or(FrameError::Free)?);
+        let head = head.map_err(|error| match error {
+            GetError::Frozen => FrameError::Free,
+            GetError::Overflow => FrameError::Overflow,
+        })?;
+        // The page may have been freed, and its head claimed again as a smaller one. Another table
+        // over these descriptors may number them differently.
+        let ours = ptr::eq(head.page().table.load(Relaxed), self);
+        (ours && pfn - head_pfn < head.page().frames()).then_some(head).ok_or(FrameError::Free)
     }
 
     /// Takes back the handle that [`PageHandle::into_pfn`] gave up.
@@ -223,15 +229,6 @@ fn unreserve<K: Kernel>(run: &[Page<K>]) {
 impl<K: Kernel> fmt::Debug for FrameTable<K> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("FrameTable").field("pfns", &self.pfns()).finish_non_exhaustive()
-    }
-}
-
-impl From<GetError> for FrameError {
-    fn from(error: GetError) -> Self {
-        match error {
-            GetError::Frozen => Self::Free,
-            GetError::Overflow => Self::Overflow,
-        }
     }
 }
 
