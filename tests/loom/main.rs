@@ -10,7 +10,11 @@ mod kernel;
 mod support;
 
 mod arch;
+mod intrusive;
 mod list;
+mod lru;
+mod page;
 mod page_ref;
+mod two_mode;
 mod vm_refcnt;
 mod wait;
