@@ -11,6 +11,7 @@ extern crate alloc;
 mod support;
 
 board::suite! {
+    address_space,
     arch,
     list,
     machine,

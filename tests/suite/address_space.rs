@@ -1,0 +1,206 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+//! Faults against remapping, under stress.
+
+use crate::support::{stress, Witness, TICK};
+use alloc::vec::Vec;
+use core::alloc::{GlobalAlloc, Layout};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use fastrand::Rng;
+use smp_mm::address_space::{Error, Mapping, VmaGuard, WriteGuard};
+use smp_mm::sync::Rcu;
+use smp_mm::{AddressSpace, Platform, WaitWord};
+
+const PAGE: usize = 4096;
+const PAGES: usize = 96;
+
+/// Sleeps by halting the CPU, so a lost wake-up is a hang, and a sleep in a section a panic.
+enum Halting {}
+
+impl Platform for Halting {
+    type Guard = board::interrupts::Masked;
+
+    fn enter() -> Self::Guard {
+        board::interrupts::mask()
+    }
+
+    fn cpu() -> usize {
+        board::cpu_id()
+    }
+
+    fn relax() {
+        board::relax();
+    }
+
+    fn wait(word: WaitWord<'_>) {
+        board::wait_until(|| !word.unchanged());
+    }
+
+    fn wake(_address: usize) {
+        (0..board::cpu_count()).for_each(board::wake);
+    }
+}
+
+/// Counts its blocks, spoils those that are freed, and refuses to run with interrupts masked.
+struct Heap(AtomicUsize);
+
+// SAFETY: it passes each call on to the board's heap.
+unsafe impl GlobalAlloc for Heap {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        assert!(board::interrupts::are_enabled(), "an allocation with interrupts masked");
+        self.0.fetch_add(1, Relaxed);
+        // SAFETY: the caller's contract.
+        unsafe { board::Heap.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        assert!(board::interrupts::are_enabled(), "a free with interrupts masked");
+        self.0.fetch_sub(1, Relaxed);
+        // SAFETY: the caller's contract.
+        unsafe {
+            block.write_bytes(0xdb, layout.size());
+            board::Heap.dealloc(block, layout);
+        }
+    }
+}
+
+static HEAP: Heap = Heap(AtomicUsize::new(0));
+static RCU: Rcu<Halting> = Rcu::new(&HEAP);
+
+/// A mapping of a file, at the offset that equals its address.
+struct Region {
+    offset: usize,
+    prot: u8,
+}
+
+impl Mapping for Region {
+    fn split(&self, offset: usize) -> Result<Self, Error> {
+        Ok(Self { offset: self.offset + offset, prot: self.prot })
+    }
+
+    fn can_merge(&self, _len: usize, next: &Self) -> bool {
+        self.prot == next.prot
+    }
+}
+
+/// A space, and a page-table entry for each page that only its VMA's lock protects.
+struct Process {
+    space: AddressSpace<Region, Halting>,
+    entries: Vec<Witness>,
+}
+
+impl Process {
+    /// Runs `test` with every page mapped, and requires all memory back afterwards.
+    fn run(test: impl FnOnce(&Self)) {
+        let entries = (0..PAGES).map(|_| Witness::default()).collect();
+        let process = Self { space: AddressSpace::new(&RCU), entries };
+        process.space.write().map(0, PAGES * PAGE, Region { offset: 0, prot: 0 }).unwrap();
+        test(&process);
+        drop(process);
+        assert_eq!(HEAP.0.load(Relaxed), 0, "the space leaks");
+    }
+
+    fn check(&self, address: usize, vma: &VmaGuard<'_, Region, Halting>) {
+        let writes = self.entries[address / PAGE].read();
+        assert!(vma.range().contains(&address));
+        assert_eq!(vma.offset, vma.range().start);
+        assert_eq!(self.entries[address / PAGE].read(), writes, "the VMA changed under a fault");
+    }
+
+    fn rewrite_entries(&self, range: core::ops::Range<usize>) {
+        self.entries[range.start / PAGE..range.end / PAGE].iter().for_each(Witness::write);
+    }
+
+    /// Protects or replaces a few pages, which stay mapped.
+    fn remap(&self, writer: &mut WriteGuard<'_, Region, Halting>, rng: &mut Rng) {
+        let (offset, prot) = (rng.usize(..PAGES) * PAGE, rng.u8(..3));
+        let len = (rng.usize(1..6) * PAGE).min(PAGES * PAGE - offset);
+        let result = if rng.bool() {
+            writer.modify(offset, len, |range, region| {
+                self.rewrite_entries(range);
+                region.prot = prot;
+            })
+        } else {
+            let tear_down = |range, _| self.rewrite_entries(range);
+            writer.map_replacing(offset, len, Region { offset, prot }, tear_down)
+        };
+        result.unwrap();
+    }
+
+    /// Replaces the pages between `start` and `end` with a VMA each.
+    fn shatter(&self, writer: &mut WriteGuard<'_, Region, Halting>, start: usize, end: usize) {
+        writer.unmap(start * PAGE, (end - start) * PAGE, |it, _| self.rewrite_entries(it)).unwrap();
+        for page in start..end {
+            let region = Region { offset: page * PAGE, prot: 1 + page as u8 % 2 };
+            writer.map(page * PAGE, PAGE, region).unwrap();
+        }
+    }
+}
+
+fn a_mapped_page_is_always_found_while_every_cpu_remaps() {
+    Process::run(|process| {
+        stress(100, |_, rng| {
+            for _ in 0..8 {
+                let address = rng.usize(..PAGES * PAGE);
+                process.check(address, &process.space.fault(address).unwrap());
+            }
+            let mut writer = process.space.write();
+            process.remap(&mut writer, rng);
+            if rng.bool() {
+                let mapped: usize = writer.downgrade().iter().map(|(range, _)| range.len()).sum();
+                assert_eq!(mapped, PAGES * PAGE);
+            }
+            true
+        });
+        assert_ne!(process.space.stats().fast_hits, 0);
+    });
+}
+
+fn a_fault_needs_no_lock_while_the_tree_is_rebuilt_around_its_vma() {
+    const KEPT: usize = PAGES / 2;
+    Process::run(|process| {
+        let rebuild = |(start, end)| process.shatter(&mut process.space.write(), start, end);
+        let sides = [(0, KEPT), (KEPT + 1, PAGES)];
+        sides.into_iter().for_each(rebuild);
+        stress(100, |cpu, rng| {
+            if cpu == 0 {
+                rebuild(sides[rng.usize(..2)]);
+            } else {
+                process.check(KEPT * PAGE, &process.space.try_fault(KEPT * PAGE).unwrap());
+            }
+            true
+        });
+        assert_eq!(process.space.stats().fallbacks, 0);
+    });
+}
+
+fn an_interrupt_faults_without_waiting_for_the_code_that_it_interrupts() {
+    Process::run(|process| {
+        let (found, refused) = (AtomicUsize::new(0), AtomicUsize::new(0));
+        let handler = || {
+            for address in (0..PAGES).step_by(4).map(|page| page * PAGE) {
+                let fault = process.space.try_fault(address);
+                let result = fault.map(|vma| process.check(address, &vma));
+                assert!(matches!(result, Ok(()) | Err(Error::WouldBlock)), "{result:?}");
+                if result.is_ok() { &found } else { &refused }.fetch_add(1, Relaxed);
+            }
+        };
+        let step = |_, rng: &mut Rng| {
+            let mut writer = process.space.write();
+            process.remap(&mut writer, rng);
+            // A host thread takes its interrupts here.
+            board::now();
+            drop(writer);
+            let address = rng.usize(..PAGES * PAGE);
+            process.check(address, &process.space.fault(address).unwrap());
+            found.load(Relaxed) > 100 && refused.load(Relaxed) > 20
+        };
+        board::with_timer(TICK, handler, || stress(50, step));
+    });
+}
+
+board::tests![
+    a_mapped_page_is_always_found_while_every_cpu_remaps,
+    a_fault_needs_no_lock_while_the_tree_is_rebuilt_around_its_vma,
+    an_interrupt_faults_without_waiting_for_the_code_that_it_interrupts,
+];
