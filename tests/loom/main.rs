@@ -9,6 +9,7 @@
 mod kernel;
 mod support;
 
+mod address_space;
 mod arch;
 mod intrusive;
 mod list;

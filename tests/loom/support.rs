@@ -34,6 +34,8 @@ fn explore<T: Ord + Send + 'static>(
     let (sender, results) = mpsc::channel();
     let mut builder = loom::model::Builder::new();
     builder.preemption_bound = preemptions;
+    // Building a small tree alone takes more steps than the default allows.
+    builder.max_branches = 10_000;
     builder.check(move || {
         SLEEPERS.take();
         sender.send(body()).expect("the receiver outlives the model");

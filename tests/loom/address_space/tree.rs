@@ -1,0 +1,60 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+//! A fault in a VMA that the writer leaves alone never needs the space's lock.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use super::fixture::{map, seen, space, unmap, Writer, PAGE};
+use crate::support::{bounded_model, race};
+
+/// Faults `page` during `change`, in a space with the even pages below `pages` mapped and then
+/// `prepare`d. The writer has the lock throughout, so a fault that fell back would fail.
+fn fault_during(
+    pages: usize,
+    prepare: fn(&mut Writer<'_>),
+    change: fn(&mut Writer<'_>),
+    page: usize,
+) {
+    let outcomes = bounded_model(1, move || {
+        let space = space((0..pages).step_by(2).map(|page| (page..page + 1, 1)));
+        prepare(&mut space.write());
+        let state = Rc::new((space, page, RefCell::new(space.write()), change));
+        let [_, found] = race(
+            &state,
+            [
+                |(.., writer, change)| {
+                    change(&mut writer.borrow_mut());
+                    None
+                },
+                |&(space, page, ..)| space.try_fault(page * PAGE).ok().map(|vma| seen(&vma, page)),
+            ],
+        );
+        found
+    });
+    assert_eq!(outcomes, [Some((page, page + 1, 1))]);
+}
+
+#[test]
+fn a_neighbour_comes_and_goes() {
+    fault_during(6, |_| (), |it| map(it, 1..2, 2), 2);
+    fault_during(6, |_| (), |it| unmap(it, 0..1).unwrap(), 2);
+}
+
+#[test]
+fn the_root_splits() {
+    fault_during(12, |_| (), |it| map(it, 12..13, 1), 6);
+}
+
+#[test]
+fn a_full_leaf_passes_entries_to_its_neighbour() {
+    fault_during(18, |it| unmap(it, 0..1).unwrap(), |it| map(it, 18..19, 1), 6);
+}
+
+#[test]
+fn two_leaves_merge_and_the_root_is_freed() {
+    let thin_out = |writer: &mut Writer<'_>| {
+        unmap(writer, 0..1).and(unmap(writer, 10..13)).unwrap();
+    };
+    fault_during(14, thin_out, |it| unmap(it, 8..9).unwrap(), 6);
+}
