@@ -1,0 +1,7 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+fn misuse(space: &smp_mm::AddressSpace<u8, smp_mm::Host>) {
+    *space.fault(0).unwrap() = 1;
+}
+
+fn main() {}

@@ -1,0 +1,9 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+fn misuse(space: smp_mm::AddressSpace<u8, smp_mm::Host>) -> u8 {
+    let vma = space.fault(0).unwrap();
+    drop(space);
+    *vma
+}
+
+fn main() {}

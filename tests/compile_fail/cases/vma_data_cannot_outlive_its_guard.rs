@@ -1,0 +1,8 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+fn misuse(space: &smp_mm::AddressSpace<u8, smp_mm::Host>) -> &u8 {
+    let vma = space.fault(0).unwrap();
+    &vma
+}
+
+fn main() {}
