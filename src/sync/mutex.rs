@@ -31,23 +31,42 @@ mod inner {
 /// loom cannot see inside `spin`, so a model runs on loom's own mutex.
 #[cfg(smp_mm_loom)]
 mod inner {
+    use core::cell::Cell;
     use core::marker::PhantomData;
     use core::ops::{Deref, DerefMut};
 
-    pub(super) struct Mutex<T, P>(loom::sync::Mutex<T>, PhantomData<fn() -> P>);
+    /// How many threads are inside `try_lock`.
+    struct Trying(Cell<usize>);
+
+    // SAFETY: loom runs one thread at a time.
+    unsafe impl Sync for Trying {}
+
+    pub(super) struct Mutex<T, P>(loom::sync::Mutex<T>, Trying, PhantomData<fn() -> P>);
     pub(crate) struct SpinGuard<'a, T, P>(loom::sync::MutexGuard<'a, T>, PhantomData<fn() -> P>);
 
     impl<T, P> Mutex<T, P> {
         pub(super) fn new(value: T) -> Self {
-            Self(loom::sync::Mutex::new(value), PhantomData)
+            Self(loom::sync::Mutex::new(value), Trying(Cell::new(0)), PhantomData)
         }
 
         pub(super) fn lock(&self) -> SpinGuard<'_, T, P> {
-            SpinGuard(self.0.lock().expect("a holder panicked"), PhantomData)
+            loop {
+                let guard = self.0.lock().expect("a holder panicked");
+                // loom blocks a `try_lock` that is overtaken, so that one goes first.
+                if self.1 .0.get() == 0 {
+                    return SpinGuard(guard, PhantomData);
+                }
+                drop(guard);
+                loom::thread::yield_now();
+            }
         }
 
         pub(super) fn try_lock(&self) -> Option<SpinGuard<'_, T, P>> {
-            Some(SpinGuard(self.0.try_lock().ok()?, PhantomData))
+            let Trying(trying) = &self.1;
+            trying.set(trying.get() + 1);
+            let guard = self.0.try_lock();
+            trying.set(trying.get() - 1);
+            Some(SpinGuard(guard.ok()?, PhantomData))
         }
 
         pub(super) fn get_mut(&mut self) -> &mut T {
