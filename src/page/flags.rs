@@ -23,6 +23,8 @@ pub(crate) const TAGGED: u32 = 1 << 6;
 pub(crate) const WRITTEN: u32 = 1 << 7;
 /// `LockedPage::write_back` is writing it.
 pub(crate) const WRITEBACK: u32 = 1 << 8;
+/// The holder of its cache's lock is waiting to take it out.
+pub(crate) const LEAVING: u32 = 1 << 9;
 
 /// The page's order is the top byte.
 pub(super) const ORDER_SHIFT: u32 = 24;

@@ -5,13 +5,15 @@
 //! A page's `owner` is null, or points at the [`Mapping`] whose tree holds it. It changes only
 //! under that tree's lock. Its low bit is a pin: while someone holds that, `owner` and `index`
 //! stay as they are, so the page is still in the mapping, so the mapping has not been freed. The
-//! tree's lock comes before the pin, so a pinner only ever *tries* that lock.
+//! tree's lock comes before the pin, so a pinner only ever *tries* that lock, and stands back
+//! while the lock's holder wants the pin.
 
 use core::ptr;
 
 use super::mapping::{Locked, Mapping};
 use crate::arch::atomic::Ordering::Relaxed;
 use crate::arch::{cmpxchg, cmpxchg_acquire, smp_load_acquire, smp_store_release};
+use crate::page::flags::LEAVING;
 use crate::page::{Kernel, Page, PageHandle};
 use crate::platform::{relax, Section};
 
@@ -44,9 +46,13 @@ impl<K: Kernel> Drop for Pinned<K> {
     }
 }
 
-/// Pins `page`, unless it is in no cache.
+/// Pins `page`, unless it is in no cache. It calls `contended` before each wait.
 #[inline]
-fn pin<K: Kernel>(page: &'static Page<K>, _: &Section<K::Platform>) -> Option<Pinned<K>> {
+fn pin<K: Kernel>(
+    page: &'static Page<K>,
+    _: &Section<K::Platform>,
+    mut contended: impl FnMut(),
+) -> Option<Pinned<K>> {
     loop {
         let owner = page.owner.load(Relaxed);
         if owner.is_null() {
@@ -58,6 +64,7 @@ fn pin<K: Kernel>(page: &'static Page<K>, _: &Section<K::Platform>) -> Option<Pi
         {
             return Some(Pinned { page, owner });
         }
+        contended();
         relax::<K::Platform>();
     }
 }
@@ -84,7 +91,10 @@ pub(super) fn set_owner<K: Kernel>(
 /// Records that `page` has left its cache, whose lock the caller has.
 #[inline]
 pub(super) fn clear_owner<K: Kernel>(page: &'static Page<K>, section: &Section<K::Platform>) {
-    if let Some(mut pinned) = pin(page, section) {
+    // Those who wait for our lock could otherwise take turns with the pin for ever.
+    let ask = || _ = page.flags.fetch_or(LEAVING, Relaxed);
+    if let Some(mut pinned) = pin(page, section, ask) {
+        page.take(LEAVING);
         pinned.owner = ptr::null_mut();
     }
 }
@@ -109,7 +119,7 @@ pub(super) fn lock_owner<'a, K: Kernel>(
     section: &'a Section<K::Platform>,
 ) -> Option<Locked<'a, K>> {
     loop {
-        let pinned = pin(page, section)?;
+        let pinned = pin(page, section, || ())?;
         // SAFETY: the pin keeps the mapping until we have its lock. Dropping a cache takes that
         // lock, and frees the mapping only after it has found the tree empty.
         if let Some(locked) = unsafe { &*pinned.owner.cast::<Mapping<K>>() }.try_lock(section) {
@@ -117,6 +127,9 @@ pub(super) fn lock_owner<'a, K: Kernel>(
         }
         drop(pinned);
         relax::<K::Platform>();
+        while page.has(LEAVING) {
+            relax::<K::Platform>();
+        }
     }
 }
 
@@ -126,7 +139,7 @@ impl<K: Kernel> PageHandle<K> {
     #[doc(alias = "page_mapping")]
     pub fn location(&self) -> Option<Location> {
         let section = Section::enter();
-        let pinned = pin(self.page(), &section)?;
+        let pinned = pin(self.page(), &section, || ())?;
         // SAFETY: the pin keeps the mapping.
         let mapping = unsafe { &*pinned.owner.cast::<Mapping<K>>() };
         let index = self.page().index.load(Relaxed);
