@@ -8,6 +8,7 @@
 
 extern crate alloc;
 
+mod kernel;
 mod support;
 
 board::suite! {
@@ -16,6 +17,7 @@ board::suite! {
     list,
     machine,
     mmu,
+    page_cache,
     page_ref,
     #[cfg(target_os = "none")]
     paging,
