@@ -2,70 +2,16 @@
 
 //! Faults against remapping, under stress.
 
+use crate::kernel::{Halting, HEAP, RCU};
 use crate::support::{stress, Witness, TICK};
 use alloc::vec::Vec;
-use core::alloc::{GlobalAlloc, Layout};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use fastrand::Rng;
 use smp_mm::address_space::{Error, Mapping, VmaGuard, WriteGuard};
-use smp_mm::sync::Rcu;
-use smp_mm::{AddressSpace, Platform, WaitWord};
+use smp_mm::AddressSpace;
 
 const PAGE: usize = 4096;
 const PAGES: usize = 96;
-
-/// Sleeps by halting the CPU, so a lost wake-up is a hang, and a sleep in a section a panic.
-enum Halting {}
-
-impl Platform for Halting {
-    type Guard = board::interrupts::Masked;
-
-    fn enter() -> Self::Guard {
-        board::interrupts::mask()
-    }
-
-    fn cpu() -> usize {
-        board::cpu_id()
-    }
-
-    fn relax() {
-        board::relax();
-    }
-
-    fn wait(word: WaitWord<'_>) {
-        board::wait_until(|| !word.unchanged());
-    }
-
-    fn wake(_address: usize) {
-        (0..board::cpu_count()).for_each(board::wake);
-    }
-}
-
-/// Counts its blocks, spoils those that are freed, and refuses to run with interrupts masked.
-struct Heap(AtomicUsize);
-
-// SAFETY: it passes each call on to the board's heap.
-unsafe impl GlobalAlloc for Heap {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        assert!(board::interrupts::are_enabled(), "an allocation with interrupts masked");
-        self.0.fetch_add(1, Relaxed);
-        // SAFETY: the caller's contract.
-        unsafe { board::Heap.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        assert!(board::interrupts::are_enabled(), "a free with interrupts masked");
-        self.0.fetch_sub(1, Relaxed);
-        // SAFETY: the caller's contract.
-        unsafe {
-            block.write_bytes(0xdb, layout.size());
-            board::Heap.dealloc(block, layout);
-        }
-    }
-}
-
-static HEAP: Heap = Heap(AtomicUsize::new(0));
-static RCU: Rcu<Halting> = Rcu::new(&HEAP);
 
 /// A mapping of a file, at the offset that equals its address.
 struct Region {
@@ -97,7 +43,7 @@ impl Process {
         process.space.write().map(0, PAGES * PAGE, Region { offset: 0, prot: 0 }).unwrap();
         test(&process);
         drop(process);
-        assert_eq!(HEAP.0.load(Relaxed), 0, "the space leaks");
+        assert_eq!(HEAP.blocks(), 0, "the space leaks");
     }
 
     fn check(&self, address: usize, vma: &VmaGuard<'_, Region, Halting>) {
