@@ -41,15 +41,15 @@ pub(super) fn install(
     page: &LockedPage,
     writable: bool,
 ) -> Result<(), Error> {
+    let mut addresses = page.data().write();
+    if !addresses.contains(&address) {
+        addresses.try_reserve(1).map_err(|_| Error::NoMemory)?;
+        addresses.push(address);
+    }
     let mut entry = entry(address).write();
     if *entry != *seen {
         return Err(Error::Busy);
     }
-    let mut addresses = mem::take(&mut *page.data().lock());
-    if !addresses.contains(&address) {
-        addresses.push(address);
-    }
-    *page.data().lock() = addresses;
     entry.page = Some(Page::clone(page));
     mmu::map(address, frames::memory(page), writable);
     mmu::flush(address);
@@ -59,14 +59,12 @@ pub(super) fn install(
 /// Calls `visit` on each entry that maps `page`. The page's list may name others, since [`clear`]
 /// leaves it alone.
 fn for_each_mapping(page: &LockedPage, mut visit: impl FnMut(usize, &mut Entry)) {
-    let addresses = mem::take(&mut *page.data().lock());
-    for &address in &addresses {
+    for &address in page.data().read().iter() {
         let mut entry = entry(address).write();
         if entry.page.as_ref() == Some(page) {
             visit(address, &mut entry);
         }
     }
-    *page.data().lock() = addresses;
 }
 
 /// Gives the anonymous `page` a swap slot, if it is still mapped and there is room.

@@ -9,7 +9,7 @@ use board::mmu::Frame;
 use core::sync::atomic::Ordering::Relaxed;
 use smp_mm::lru::Lru;
 use smp_mm::page::{self, FrameTable, Frames, Kernel};
-use smp_mm::sync::IrqMutex;
+use smp_mm::sync::{IrqMutex, VmLock};
 
 /// The frames in the pool, numbered from 0.
 pub const FRAMES: usize = 256;
@@ -24,8 +24,8 @@ pub struct Pool(IrqMutex<Vec<usize>, Board>);
 
 impl Kernel for Pool {
     type Platform = Board;
-    /// The addresses at which the page may be mapped. It changes only under the page's lock.
-    type PageData = IrqMutex<Vec<usize>, Board>;
+    /// The addresses at which the page may be mapped. It is used only under the page's lock.
+    type PageData = VmLock<Vec<usize>, Board>;
 
     fn release(&self, frames: Frames) {
         self.0.lock().push(frames.pfn());
@@ -34,7 +34,7 @@ impl Kernel for Pool {
 
 static RAM: [Frame; FRAMES] = [const { Frame::new() }; FRAMES];
 static PAGES: [page::Page<Pool>; FRAMES] =
-    [const { page::Page::new(IrqMutex::new(Vec::new())) }; FRAMES];
+    [const { page::Page::new(VmLock::new(Vec::new())) }; FRAMES];
 
 /// The descriptors of the pool.
 pub static TABLE: FrameTable<Pool> = FrameTable::new(Pool(IrqMutex::new(Vec::new())), 0, &PAGES);
@@ -54,7 +54,7 @@ pub fn free() -> usize {
 pub(super) fn allocate() -> Result<Page, Error> {
     chaos::inject(Failure::Frame)?;
     let pfn = TABLE.kernel().0.lock().pop().ok_or(Error::NoFrame)?;
-    Ok(TABLE.claim_with(pfn, 0, IrqMutex::default()).expect("a listed frame is free"))
+    Ok(TABLE.claim_with(pfn, 0, VmLock::default()).expect("a listed frame is free"))
 }
 
 /// The memory of `page`.

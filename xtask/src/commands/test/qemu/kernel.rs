@@ -14,7 +14,7 @@ const CONTROLS: [(&str, &str); 6] = [
     ("sabotage=write-back seconds=60", "\nwrong value"),
     ("sabotage=leak seconds=1", "leaked: 1 frames"),
     ("sabotage=hang seconds=60 patience=3", "watchdog: cpu 1 is stuck"),
-    ("sabotage=idle seconds=1 patience=3", "too few "),
+    ("sabotage=idle seconds=1 patience=5", "too few "),
     ("seconds=0", "`seconds=0` is not valid"),
 ];
 
