@@ -79,7 +79,7 @@ fn map_pages(space: &AddressSpace<Start, Careless>, pages: usize) {
 #[test]
 fn under_stress_a_careless_platform_corrupts_nothing() {
     const PAGES: usize = 64;
-    let space = AddressSpace::new(&RCU);
+    let space = AddressSpace::<Start, _>::new(&RCU);
     let fault = |rng: &mut Rng| {
         let start = rng.usize(..PAGES) * PAGE;
         let found = space.fault(start).map(|vma| *vma.0);
