@@ -31,8 +31,8 @@ pub(super) fn cmpxchg<W: Word>(
     old: W::Value,
     new: W::Value,
 ) -> Result<W::Value, W::Value> {
-    barrier();
-    word.exchange(old, new, Ordering::SeqCst).inspect(|_| barrier())
+    // One instruction, which the compiler moves no access across in either direction.
+    word.exchange(old, new, Ordering::SeqCst)
 }
 
 #[inline(always)]
