@@ -8,13 +8,17 @@
 
 extern crate alloc;
 
+mod interrupted;
 mod kernel;
 mod support;
 
 board::suite! {
     address_space,
     arch,
+    intrusive,
     list,
+    locks,
+    lru,
     machine,
     mmu,
     page_cache,
