@@ -81,11 +81,13 @@ impl Platform for Hostile {
     }
 }
 
+type Action = Box<dyn FnOnce(Frames) + Send>;
+
 /// Counts releases, and runs `on_release` in the next one.
 #[derive(Default)]
 struct Reentrant {
     released: AtomicUsize,
-    on_release: IrqMutex<Option<Box<dyn FnOnce(Frames) + Send>>, Host>,
+    on_release: IrqMutex<Option<Action>, Host>,
 }
 
 impl Kernel for Reentrant {
