@@ -11,6 +11,9 @@ use smp_mm::page_cache::{CacheError, Location, ReclaimHooks, ReclaimReport, Swap
 use crate::fixture::{assert_panics, indices, read, write, Locked, Machine};
 use crate::support::{assert_unmasked, Handle, TestKernel};
 
+/// Runs in every hook, with its name.
+type Spy<'a> = Box<dyn FnMut(&str, &Locked) + 'a>;
+
 /// A kernel's side of reclaim.
 #[derive(Default)]
 struct Hooks<'a> {
@@ -22,8 +25,7 @@ struct Hooks<'a> {
     /// The value of a page that the hardware keeps seeing accessed.
     hot: Option<u64>,
     swap: Option<&'a SwapCache<TestKernel>>,
-    /// Runs in every hook, with its name.
-    spy: Option<Box<dyn FnMut(&str, &Locked) + 'a>>,
+    spy: Option<Spy<'a>>,
 }
 
 impl Hooks<'_> {
