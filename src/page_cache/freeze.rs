@@ -8,7 +8,7 @@ use super::fill::try_for_lock;
 use super::mapping::Garbage;
 use super::owner::lock_owner;
 use super::{CacheError, PageCache};
-use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::arch::atomic::Ordering::{Acquire, Relaxed};
 use crate::page::flags::{DIRTY, REFERENCED, UPTODATE, WRITTEN};
 use crate::page::{Kernel, LockedPage, PageHandle};
 use crate::platform::Section;
@@ -107,8 +107,8 @@ impl<K: Kernel> LockedPage<K> {
         let section = Section::enter();
         let move_flags = || {
             let contents = old.flags.fetch_and(!DIRTY, Relaxed) & CONTENTS;
-            // Release: pairs with the acquire in `is_uptodate`, for other holders of `to`.
-            let _ = new.flags.fetch_update(Release, Relaxed, |f| Some(f & !UPTODATE | contents));
+            // The barrier in `set_owner` has put the copy before this, for other holders of `to`.
+            let _ = new.flags.fetch_update(Relaxed, Relaxed, |f| Some(f & !UPTODATE | contents));
         };
         let frozen = {
             let mut locked = lock_owner(old, &section).ok_or(CacheError::Absent)?;

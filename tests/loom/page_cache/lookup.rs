@@ -42,12 +42,21 @@ fn a_lookup_survives_the_pruning_of_its_own_path() {
     assert_eq!(found(&[1, 64], |world| world.read(64), remove::<64>), [0, 2]);
 }
 
+/// The sum of the pages on either side of the first boundary between leaves.
+fn sum(world: &World) -> u32 {
+    world.cache.range(63..=64).map(|entry| world.frame(&entry.unwrap().1).get()).sum()
+}
+
 #[test]
 fn a_range_meets_the_page_that_stays_while_the_tree_shrinks() {
-    let sum = |world: &World| {
-        world.cache.range(63..=64).map(|entry| world.frame(&entry.unwrap().1).get()).sum()
-    };
     assert_eq!(found(&[63, 64], sum, remove::<64>), [1, 3]);
+}
+
+#[test]
+fn a_range_enters_a_leaf_that_is_younger_than_its_section() {
+    // Touching the first page makes loom pause the reader there, inside its section.
+    let touch_and_insert = |world: &World| world.read(63) + insert::<64>(world);
+    assert_eq!(found(&[63, 128], sum, touch_and_insert), [1, 10]);
 }
 
 #[test]
