@@ -102,8 +102,10 @@ impl Run for Command {
 
     fn test_binaries(&mut self) -> Result<Vec<PathBuf>> {
         self.args(["--quiet", "--no-run", "--message-format=json-render-diagnostics"]);
+        let output = start(self.stdout(Stdio::piped()))?.wait_with_output()?;
+        require_success(self, output.status, "")?;
         let mut binaries = Vec::new();
-        for line in self.read()?.lines() {
+        for line in String::from_utf8(output.stdout)?.lines() {
             let message: serde_json::Value = serde_json::from_str(line)?;
             if message["target"]["kind"][0] == "test" {
                 binaries.extend(message["executable"].as_str().map(PathBuf::from));

@@ -15,6 +15,7 @@ macro_rules! registry {
 }
 
 registry! { COMMANDS: [Subcommand] = COMMAND in
+    api,
     arceos,
     bench,
     cargo,

@@ -4,10 +4,12 @@
 
 pub mod apt;
 mod old_rust;
+mod std_source;
 mod sysroot;
 mod toolchain;
 
 pub use old_rust::OldRust;
+pub use std_source::StdSource;
 pub use toolchain::Toolchain;
 
 use crate::process::{cargo, command, step, Run};

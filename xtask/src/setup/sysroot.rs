@@ -33,13 +33,15 @@ pub struct Sysroot {
 impl Sysroot {
     /// The sysroot for `target`, if an earlier run has built it.
     pub fn cached(target: &str) -> Option<Self> {
-        let installed = PACKAGES.iter().all(|package| apt::is_installed(package));
-        installed.then(|| Self::locate(target).ok()).flatten().filter(|found| found.path.exists())
+        has_debian()
+            .then(|| Self::locate(target).ok())
+            .flatten()
+            .filter(|found| found.path.exists())
     }
 
     /// Installs the compiler and builds the sysroot for `target`, unless it is cached.
     pub fn provide(target: &str) -> Result<Self> {
-        apt::install(&PACKAGES)?;
+        install_debian()?;
         let sysroot = Self::locate(target)?;
         let _lock = super::lock(target)?;
         if !sysroot.path.exists() {
@@ -50,8 +52,7 @@ impl Sysroot {
     }
 
     fn locate(target: &str) -> Result<Self> {
-        let mut bin = apt::file("rustc-web", "bin/rustc")?;
-        bin.pop();
+        let bin = debian_bin()?;
         // A library is good only for the very build of the compiler that made it.
         let version = command("dpkg-query").args(["-W", "-f=${Version}", "rustc-web"]).read()?;
         Ok(Self { bin, path: super::cache_dir()?.join("sysroots").join(version).join(target) })
@@ -80,6 +81,23 @@ impl Sysroot {
         fs::rename(staged, &self.path)?;
         Ok(fs::remove_dir_all(work)?)
     }
+}
+
+/// Whether Debian's Rust and its sources are installed.
+pub fn has_debian() -> bool {
+    PACKAGES.iter().all(|package| apt::is_installed(package))
+}
+
+/// Installs Debian's Rust and its sources.
+pub fn install_debian() -> Result {
+    apt::install(&PACKAGES)
+}
+
+/// The directory that holds Debian's `cargo` and `rustc`.
+pub fn debian_bin() -> Result<PathBuf> {
+    let mut bin = apt::file("rustc-web", "bin/rustc")?;
+    bin.pop();
+    Ok(bin)
 }
 
 fn copy_libraries(from: &Path, to: &Path) -> Result {

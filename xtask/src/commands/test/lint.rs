@@ -27,6 +27,8 @@ fn run() -> Result {
     setup::component("clippy", "clippy")?;
     step("clippy: host");
     deny_warnings(cargo("clippy --workspace --all-targets --all-features"))?;
+    step("strict provenance");
+    strict_provenance()?;
     step("clippy: loom");
     deny_warnings(loom_cargo("clippy --lib --test loom"))?;
     step("clippy: recording atomics");
@@ -47,6 +49,24 @@ fn run() -> Result {
 
 fn deny_warnings(mut clippy: Command) -> Result {
     clippy.args(["--quiet", "--", "--deny=warnings"]).run()
+}
+
+/// The library makes no cast between a pointer and an integer. The lints miss the calls that do
+/// the same, so those are looked for by name.
+fn strict_provenance() -> Result {
+    let mut check = cargo("rustc --quiet --package smp-mm --lib --all-features --profile check");
+    check.arg("--target-dir").arg(target_dir("provenance")).env("RUSTC_BOOTSTRAP", "1");
+    check.args(["--", "-Zcrate-attr=feature(strict_provenance_lints)", "--deny=unknown_lints"]);
+    check.args(["--forbid=fuzzy_provenance_casts", "--forbid=lossy_provenance_casts"]).run()?;
+    for dir in ["arch", "src"] {
+        for file in sources::find(&root().join(dir), &["rs"])? {
+            let source = std::fs::read_to_string(&file)?;
+            if ["expose_provenance", "exposed_provenance"].iter().any(|it| source.contains(it)) {
+                return Err(format!("{} uses exposed provenance", file.display()).into());
+            }
+        }
+    }
+    Ok(())
 }
 
 fn licence_lines() -> Result {
