@@ -7,10 +7,14 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
-use smp_mm::sync::{Rcu, RcuHead};
+use smp_mm::sync::{Rcu, RcuGuard, RcuHead};
+use static_assertions::assert_not_impl_any;
 
 use crate::fixture::wait_until;
 use crate::support::{assert_unmasked, keep, set_cpu, Checked};
+
+// A read section stays on its CPU, even where the platform's guard could leave it.
+assert_not_impl_any!(RcuGuard<'static, Checked>: Send);
 
 #[repr(C)]
 struct Object {
