@@ -7,5 +7,6 @@ mod support;
 mod arch;
 mod list;
 mod page_ref;
+mod signatures;
 mod vm_lock;
 mod vm_refcnt;
