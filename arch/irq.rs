@@ -8,7 +8,9 @@ use super::native;
 
 /// Keeps this CPU's interrupts masked. Dropping it restores the state that it found.
 ///
-/// Drop nested guards innermost first: the outermost one unmasks.
+/// Drop nested guards innermost first: the outermost one unmasks. Another order can deadlock this
+/// crate's locks but cannot corrupt them, since none relies on masking to exclude. Do not drop one
+/// inside a critical section of other code that does rely on it.
 #[derive(Debug)]
 #[must_use = "interrupts are restored when the guard is dropped"]
 #[doc(alias = "local_irq_restore")]

@@ -9,8 +9,8 @@ use std::collections::BTreeSet;
 use std::sync::Mutex;
 use std::{fmt, thread};
 
-use smp_mm::address_space::{Error, Mapping, Options, Placement};
-use smp_mm::{sync::Rcu, AddressSpace, Host};
+use smp_mm::address_space::{AddressSpace, Error, Mapping, Options, Placement};
+use smp_mm::{sync::Rcu, Host};
 
 const PAGE: usize = 0x1000;
 const PROGRAM: usize = 0x40_0000;

@@ -39,7 +39,6 @@ pub mod sync;
 #[cfg(smp_mm_trace)]
 mod trace;
 
-pub use address_space::AddressSpace;
 pub use platform::*;
 pub use primitives::*;
 

@@ -17,7 +17,7 @@ pub enum Error {
     Empty,
     /// An address or length is not a multiple of the page size, or an alignment is not a power of
     /// two.
-    Unaligned,
+    Misaligned,
     /// The range runs past the highest address.
     Wrapping,
     /// The range is not within the space's bounds.
@@ -58,7 +58,7 @@ impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Empty => "the range is empty",
-            Self::Unaligned => "the range is not aligned",
+            Self::Misaligned => "the range is not aligned",
             Self::Wrapping => "the range wraps around",
             Self::OutOfBounds => "the range is outside the address space",
             Self::Overlap => "the range overlaps a mapping",

@@ -71,7 +71,7 @@ impl Options {
         if len == 0 {
             Err(Error::Empty)
         } else if (start | len) & (self.page_size - 1) != 0 {
-            Err(Error::Unaligned)
+            Err(Error::Misaligned)
         } else {
             Ok(())
         }
@@ -131,7 +131,7 @@ impl Placement {
     ) -> Result<usize, Error> {
         options.check_pages(0, len)?;
         if !self.align.is_power_of_two() {
-            return Err(Error::Unaligned);
+            return Err(Error::Misaligned);
         }
         let align = self.align.max(options.page_size);
         let fit = |gap: Range<usize>| {

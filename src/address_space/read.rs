@@ -95,7 +95,7 @@ impl<'a, T, P: Platform> Vmas<'a, T, P> {
     ///
     /// # Errors
     ///
-    /// [`Error::Empty`], [`Error::Unaligned`] or [`Error::NoSpace`].
+    /// [`Error::Empty`], [`Error::Misaligned`] or [`Error::NoSpace`].
     #[doc(alias = "get_unmapped_area")]
     pub fn find_free(&self, len: usize, placement: Placement) -> Result<usize, Error> {
         placement.search(&self.space.shared.options, self.tree(), len)

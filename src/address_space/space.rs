@@ -96,6 +96,7 @@ impl<T, P: Platform> AddressSpace<T, P> {
     }
 
     /// As [`read`](Self::read), if that needs no waiting.
+    #[must_use = "the lock is released when the guard is dropped"]
     pub fn try_read(&self) -> Option<ReadGuard<'_, T, P>> {
         ReadGuard::lock(self, Patience::Never).ok()
     }
@@ -119,6 +120,7 @@ impl<T, P: Platform> AddressSpace<T, P> {
 
     /// As [`write`](Self::write), if that needs no waiting. The guard's operations never sleep for
     /// a VMA either: they fail with [`Error::WouldBlock`].
+    #[must_use = "the lock is released when the guard is dropped"]
     pub fn try_write(&self) -> Option<WriteGuard<'_, T, P>> {
         WriteGuard::lock(self, Patience::Never).ok()
     }

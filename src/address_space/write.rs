@@ -25,7 +25,7 @@ use crate::Platform;
 /// An operation that fails leaves the map as it was. Besides the errors that it names, each may
 /// return:
 ///
-/// - [`Error::Empty`], [`Error::Unaligned`], [`Error::Wrapping`] or [`Error::OutOfBounds`] for a
+/// - [`Error::Empty`], [`Error::Misaligned`], [`Error::Wrapping`] or [`Error::OutOfBounds`] for a
 ///   bad range;
 /// - [`Error::TooManyVmas`], [`Error::NoMemory`] or an error from [`Mapping::split`];
 /// - [`Error::Aborted`] or [`Error::WouldBlock`], if the guard comes from

@@ -9,7 +9,7 @@ use core::marker::PhantomData;
 use super::link::{claim, disown, item_of, Adapter, ListError};
 use super::raw::Ring;
 
-/// A private list, to [splice](super::List::splice) in or just cut out. It needs no lock or pin.
+/// A private list, to [splice](super::List::splice_front) in or just cut out. It needs no lock or pin.
 ///
 /// Its items count as linked, but are on no [`List`](super::List). Iterating takes them out, and so
 /// does dropping it.

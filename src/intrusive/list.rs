@@ -58,14 +58,14 @@ impl<'a, A: Adapter, P: Platform, const N: usize> List<'a, A, P, N> {
     pub fn push_front(self: Pin<&Self>, item: &'a A::Item) -> Result<(), ListError> {
         let mut one = Batch::new();
         one.push_front(item)?;
-        self.splice(one);
+        self.splice_front(one);
         Ok(())
     }
 
     /// Puts the items of `batch` at the front, in their order. The list is locked for a constant
     /// time; marking each item as a member follows.
     #[inline]
-    pub fn splice(self: Pin<&Self>, mut batch: Batch<'a, A>) {
+    pub fn splice_front(self: Pin<&Self>, mut batch: Batch<'a, A>) {
         if !is_open(&self.head) {
             drop(self.lock());
         }
@@ -157,6 +157,7 @@ impl<'a, A: Adapter, P: Platform, const N: usize> List<'a, A, P, N> {
 
     /// As [`lock`](Self::lock), if nobody is using the list.
     #[inline]
+    #[must_use = "the list is released when the guard is dropped"]
     pub fn try_lock(self: Pin<&Self>) -> Option<ListGuard<'_, 'a, A, P, N>> {
         let (list, section) = (self.get_ref(), Section::enter());
         let hold = list.lock.try_exclusive()?;

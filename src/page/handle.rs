@@ -101,6 +101,7 @@ impl<K: Kernel> PageHandle<K> {
 
     /// Calls `change` on the kernel's data if this is the only reference, and keeps it so
     /// meanwhile. A stale lookup can make it fail for a moment.
+    #[must_use = "`None` means that `change` did not run"]
     pub fn with_data_mut<R>(&mut self, change: impl FnOnce(&mut K::PageData) -> R) -> Option<R> {
         // No cache holds the page, so no lookup spins on it however long `change` takes.
         let _frozen = self.page.refs.freeze(1)?;

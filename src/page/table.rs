@@ -65,7 +65,7 @@ impl Frames {
 #[non_exhaustive]
 pub enum FrameError {
     /// A frame is outside the table, or the order is above [`MAX_ORDER`].
-    OutOfRange,
+    OutOfBounds,
     /// The frame number is not a multiple of the page's size.
     Misaligned,
     /// A frame is already claimed.
@@ -120,7 +120,7 @@ impl<K: Kernel> FrameTable<K> {
     ///
     /// # Errors
     ///
-    /// [`OutOfRange`](FrameError::OutOfRange), [`Misaligned`](FrameError::Misaligned) or
+    /// [`OutOfBounds`](FrameError::OutOfBounds), [`Misaligned`](FrameError::Misaligned) or
     /// [`InUse`](FrameError::InUse).
     #[inline]
     pub fn claim(&'static self, pfn: usize, order: u32) -> Result<PageHandle<K>, FrameError> {
@@ -151,7 +151,7 @@ impl<K: Kernel> FrameTable<K> {
     #[inline]
     fn reserve(&'static self, pfn: usize, order: u32) -> Result<&'static Page<K>, FrameError> {
         let run = (order <= MAX_ORDER).then(|| self.run(Frames { pfn, order })).flatten();
-        let run = run.ok_or(FrameError::OutOfRange)?;
+        let run = run.ok_or(FrameError::OutOfBounds)?;
         if pfn.trailing_zeros() < order {
             return Err(FrameError::Misaligned);
         }
@@ -170,13 +170,13 @@ impl<K: Kernel> FrameTable<K> {
     ///
     /// # Errors
     ///
-    /// [`OutOfRange`](FrameError::OutOfRange), [`Free`](FrameError::Free) or
+    /// [`OutOfBounds`](FrameError::OutOfBounds), [`Free`](FrameError::Free) or
     /// [`Overflow`](FrameError::Overflow).
     #[inline]
     #[doc(alias("pfn_to_page", "compound_head"))]
     pub fn get(&self, pfn: usize) -> Result<PageHandle<K>, FrameError> {
         let one = |pfn| Some(&self.run(Frames { pfn, order: 0 })?[0]);
-        let head_pfn = pfn & !(one(pfn).ok_or(FrameError::OutOfRange)?.frames() - 1);
+        let head_pfn = pfn & !(one(pfn).ok_or(FrameError::OutOfBounds)?.frames() - 1);
         let head = PageHandle::speculate(one(head_pfn).ok_or(FrameError::Free)?);
         let head = head.map_err(|error| match error {
             GetError::Frozen => FrameError::Free,
@@ -235,7 +235,7 @@ impl<K: Kernel> fmt::Debug for FrameTable<K> {
 impl fmt::Display for FrameError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
-            Self::OutOfRange => "the frames are outside the table",
+            Self::OutOfBounds => "the frames are outside the table",
             Self::Misaligned => "the frame number is not aligned to the page's order",
             Self::InUse => "a frame is already in use",
             Self::Free => "the frame is free",

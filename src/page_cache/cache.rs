@@ -153,7 +153,7 @@ impl<K: Kernel> Drop for PageCache<K> {
         // any more: we have held the lock since the last of them let go of it.
         unsafe { self.name.rcu.deallocate(owned) };
         // Earlier removals may have left nodes waiting.
-        self.name.rcu.try_synchronize();
+        let _ = self.name.rcu.try_synchronize();
     }
 }
 

@@ -239,6 +239,7 @@ impl PageRef {
     /// Lookups spin while a page that they can find is frozen, so do not let the caller be
     /// preempted or interrupted.
     #[inline]
+    #[must_use = "the page unfreezes when this is dropped"]
     #[doc(alias = "page_ref_freeze")]
     pub fn freeze(&self, expected: u32) -> Option<Frozen<'_>> {
         if !(1..=Self::MAX).contains(&expected) {

@@ -122,6 +122,7 @@ impl<W: Wait> VmRefcnt<W> {
 
     /// Takes the write lock if there is neither a reader nor a writer.
     #[inline]
+    #[must_use = "the lock is released when the guard is dropped"]
     pub fn try_write(&self) -> Option<WriteGuard<'_, W>> {
         let enter = |word| (word <= 1).then_some(word | VMA_LOCK_OFFSET);
         // Acquire: pairs with the releases in `ReadGuard::drop` and `WriteGuard::drop`.

@@ -161,6 +161,7 @@ impl<T, P: Platform> IrqMutex<T, P> {
 
     /// Takes the lock if it is free.
     #[inline]
+    #[must_use = "the lock is released when the guard is dropped"]
     pub fn try_lock(&self) -> Option<IrqMutexGuard<'_, T, P>> {
         let section = Section::enter();
         Some(IrqMutexGuard { held: self.0 .0.try_lock()?, _section: section, value: PhantomData })

@@ -172,6 +172,7 @@ impl<P: Platform> Rcu<P> {
     }
 
     /// Completes a grace period if that needs no waiting, and says whether it did.
+    #[must_use = "a reader may have been in the way"]
     pub fn try_synchronize(&self) -> bool {
         self.collect(|queues, ready| self.advance(queues, ready) && self.advance(queues, ready))
     }

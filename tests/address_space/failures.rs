@@ -39,8 +39,8 @@ fn a_bad_range_gets_a_named_error() {
     space.map(&mut space.write(), 8..16, 1).unwrap();
     let cases = [
         (8 * PAGE, 0, Error::Empty),
-        (8 * PAGE + 1, PAGE, Error::Unaligned),
-        (8 * PAGE, PAGE + 1, Error::Unaligned),
+        (8 * PAGE + 1, PAGE, Error::Misaligned),
+        (8 * PAGE, PAGE + 1, Error::Misaligned),
         (8 * PAGE, PAGE.wrapping_neg(), Error::Wrapping),
         (PAGE.wrapping_neg(), PAGE, Error::Wrapping),
         (3 * PAGE, 8 * PAGE, Error::OutOfBounds),
@@ -51,14 +51,14 @@ fn a_bad_range_gets_a_named_error() {
             refused(&space, space.write(), error, |it| operation(&space, it, start, len));
         }
     }
-    let ends = [(0, Error::Empty), (9 * PAGE + 1, Error::Unaligned), (!0xfff, Error::OutOfBounds)];
+    let ends = [(0, Error::Empty), (9 * PAGE + 1, Error::Misaligned), (!0xfff, Error::OutOfBounds)];
     for (end, error) in ends {
         refused(&space, space.write(), error, |it| it.resize(8 * PAGE, end, |_, _| ()));
     }
-    for (start, error) in [(7 * PAGE + 1, Error::Unaligned), (0, Error::OutOfBounds)] {
+    for (start, error) in [(7 * PAGE + 1, Error::Misaligned), (0, Error::OutOfBounds)] {
         refused(&space, space.write(), error, |it| it.grow_down(8 * PAGE, start).map(drop));
     }
-    for (len, error) in [(0, Error::Empty), (1, Error::Unaligned), (49 * PAGE, Error::NoSpace)] {
+    for (len, error) in [(0, Error::Empty), (1, Error::Misaligned), (49 * PAGE, Error::NoSpace)] {
         let data = || space.region(1, 0);
         refused(&space, space.write(), error, |it| it.map_anywhere(len, Placement::new(), data()));
     }

@@ -6,8 +6,7 @@ use std::ops::{Deref, Range};
 use std::sync::Arc;
 use std::{fmt, thread};
 
-use smp_mm::address_space::{Error, Mapping, Options, Vmas, WriteGuard};
-use smp_mm::AddressSpace;
+use smp_mm::address_space::{AddressSpace, Error, Mapping, Options, Vmas, WriteGuard};
 
 use crate::support::{assert_unmasked, Checked, Heap};
 

@@ -4,8 +4,7 @@
 
 use std::cell::{Cell, RefCell};
 
-use smp_mm::address_space::{Error, Mapping, Options, WriteGuard};
-use smp_mm::AddressSpace;
+use smp_mm::address_space::{AddressSpace, Error, Mapping, Options, WriteGuard};
 
 use crate::fixture::PAGE;
 use crate::support::{Checked, Heap};

@@ -6,8 +6,7 @@ use std::cell::Cell;
 use std::mem;
 use std::panic::{catch_unwind, AssertUnwindSafe};
 
-use smp_mm::address_space::{Error, Mapping, Options, WriteGuard};
-use smp_mm::AddressSpace;
+use smp_mm::address_space::{AddressSpace, Error, Mapping, Options, WriteGuard};
 
 use crate::fixture::{protect, unmap, Fixture, PAGE};
 use crate::support::{Checked, Heap};

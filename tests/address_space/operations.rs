@@ -4,9 +4,9 @@
 
 use std::alloc::System;
 
-use smp_mm::address_space::{Error, Mapping, Options, Placement};
+use smp_mm::address_space::{AddressSpace, Error, Mapping, Options, Placement};
 use smp_mm::sync::Rcu;
-use smp_mm::{AddressSpace, Host};
+use smp_mm::Host;
 
 use crate::fixture::{protect, row, rows, spaced, unmap, Fixture, PAGE};
 
@@ -97,7 +97,7 @@ fn an_aligned_search_prefers_a_roomy_gap_and_still_finds_an_exact_one() {
     assert_eq!(find(aligned.within(0..32 * PAGE).top_down()), Ok(16 * PAGE));
     assert_eq!(find(aligned.within(0..15 * PAGE)), Ok(4 * PAGE));
     assert_eq!(find(aligned.within(4 * PAGE + 1..16 * PAGE - 1)), Err(Error::NoSpace));
-    assert_eq!(find(aligned.align(3 * PAGE)), Err(Error::Unaligned));
+    assert_eq!(find(aligned.align(3 * PAGE)), Err(Error::Misaligned));
 }
 
 #[test]

@@ -10,9 +10,9 @@ use std::sync::MutexGuard;
 use std::thread;
 
 use fastrand::Rng;
-use smp_mm::address_space::{Error, Mapping, ReadGuard, VmaGuard, Vmas, WriteGuard};
+use smp_mm::address_space::{AddressSpace, Error, Mapping, ReadGuard, VmaGuard, Vmas, WriteGuard};
 use smp_mm::sync::Rcu;
-use smp_mm::{AddressSpace, Host, Platform, WaitWord};
+use smp_mm::{Host, Platform, WaitWord};
 use static_assertions::{assert_impl_all, assert_not_impl_any};
 
 use crate::faults::against_faults;

@@ -104,7 +104,7 @@ fn a_remover_sees_what_the_adder_wrote() {
             item.payload.increment();
             batch.push_back(item).unwrap();
         }
-        world.lists[0].splice(batch);
+        world.lists[0].splice_front(batch);
         true
     }
     assert_eq!(

@@ -98,7 +98,7 @@ fn a_deferred_free_waits_for_a_reader_of_either_phase() {
     let outcomes = model(|| {
         let world = World::new();
         let retire_after_an_advance = |world: &World| {
-            world.rcu.try_synchronize();
+            let _ = world.rcu.try_synchronize();
             world.unlink_and_defer()
         };
         let outcome = race(&world, [World::read, retire_after_an_advance]);

@@ -12,7 +12,7 @@ use lock_api::{RwLockReadGuard, RwLockWriteGuard};
 use smp_mm::intrusive::List;
 use smp_mm::lru::{Lru, LruList};
 use smp_mm::page::{release_pages, FrameTable, Frames, Kernel, Page, PageHandle};
-use smp_mm::sync::{IrqMutex, TwoModeLock, VmLock};
+use smp_mm::sync::{IrqMutex, Rcu, TwoModeLock, VmLock};
 use smp_mm::{Host, Platform, WaitWord};
 
 use crate::fixtures::{batch_of, for_setups, ids, items, wait_until, ByLink};
@@ -125,7 +125,7 @@ fn a_panic_in_any_hook_call_leaves_a_list_whole() {
         let list = pin!(List::<ByLink, Hostile>::new());
         let list = list.into_ref();
         may_fail(&|| {
-            list.splice(batch_of(&items[1..]));
+            list.splice_front(batch_of(&items[1..]));
             list.push_front(&items[0]).unwrap();
             list.remove(&items[1]).unwrap();
             list.lock().cut_back(2);
@@ -282,4 +282,22 @@ fn a_panic_in_a_downgrades_wake_up_aborts() {
         start_rival();
         mem::forget(RwLockWriteGuard::downgrade(writer));
     });
+}
+
+#[test]
+fn guards_dropped_outermost_first_still_exclude() {
+    static RCU: Rcu<Host> = Rcu::new(&std::alloc::System);
+    let (mutex, list) = (IrqMutex::<(), Host>::new(()), pin!(List::<ByLink, Host>::new()));
+    let (first, held) = (RCU.read(), mutex.lock());
+    let (locked, last) = (list.as_ref().lock(), RCU.read());
+    let open =
+        || [mutex.try_lock().is_some(), list.as_ref().try_lock().is_some(), RCU.try_synchronize()];
+    drop(first);
+    assert_eq!(open(), [false, false, false]);
+    drop(held);
+    assert_eq!(open(), [true, false, false]);
+    drop(locked);
+    assert_eq!(open(), [true, true, false]);
+    drop(last);
+    assert_eq!(open(), [true, true, true]);
 }

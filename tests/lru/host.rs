@@ -72,7 +72,7 @@ fn lists_and_the_lru_never_allocate() {
         let pages = listed(Memory::new(100), lru, Inactive, 100);
         let before = ALLOCATIONS.get();
 
-        list.splice(batch_of(&items));
+        list.splice_front(batch_of(&items));
         list.remove(&items[0]).unwrap();
         list.lock().cut_back(10);
         list.remove_many(&items);

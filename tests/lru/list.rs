@@ -42,8 +42,8 @@ fn the_wrong_list_says_not_here_and_both_stay_whole() {
     let items = items::<4>();
     let (right, wrong) = (pin!(Items::new()), pin!(Items::new()));
     let (right, wrong) = (right.into_ref(), wrong.into_ref());
-    right.splice(batch_of(&items[..2]));
-    wrong.splice(batch_of(&items[2..]));
+    right.splice_front(batch_of(&items[..2]));
+    wrong.splice_front(batch_of(&items[2..]));
 
     assert_eq!(wrong.remove(&items[0]), Err(NotHere));
     assert!(wrong.remove_many(&items[..2]).is_empty());
@@ -59,7 +59,7 @@ fn an_item_in_a_batch_is_on_no_list_and_joins_none() {
     let items = items::<3>();
     let list = pin!(Items::new());
     let list = list.into_ref();
-    list.splice(batch_of(&items));
+    list.splice_front(batch_of(&items));
     let mut cut = list.lock().cut_back(2);
 
     assert_eq!(list.remove(&items[1]), Err(NotHere));
@@ -76,7 +76,7 @@ fn an_item_in_a_batch_is_on_no_list_and_joins_none() {
 fn a_dropped_list_unlinks_its_items_for_a_new_one_at_its_address() {
     let items = items::<3>();
     let mut list = pin!(Items::new());
-    list.as_ref().splice(batch_of(&items));
+    list.as_ref().splice_front(batch_of(&items));
     list.set(Items::new());
 
     assert!(items.iter().all(|item| !item.link.is_linked()));
@@ -89,7 +89,7 @@ fn a_dropped_list_unlinks_its_items_for_a_new_one_at_its_address() {
 fn the_items_of_a_forgotten_list_or_batch_are_refused_even_after_they_move() {
     let items = items::<4>();
     let forgotten = Box::pin(Items::new());
-    forgotten.as_ref().splice(batch_of(&items[..2]));
+    forgotten.as_ref().splice_front(batch_of(&items[..2]));
     mem::forget((forgotten, batch_of(&items[2..])));
 
     let moved = Box::new(items);
@@ -104,7 +104,7 @@ fn the_items_of_a_forgotten_list_or_batch_are_refused_even_after_they_move() {
 fn a_forgotten_guard_keeps_the_list_locked_until_it_is_dropped() {
     let items = items::<2>();
     let mut list = pin!(List::<crate::fixtures::ByLink, smp_mm::Host>::new());
-    list.as_ref().splice(batch_of(&items));
+    list.as_ref().splice_front(batch_of(&items));
     mem::forget(list.as_ref().lock());
     assert!(list.as_ref().try_lock().is_none());
 
@@ -127,7 +127,7 @@ fn the_iterator_of_a_batch_removal_may_use_the_list() {
     let items = items::<80>();
     let list = pin!(Items::new());
     let list = list.into_ref();
-    list.splice(batch_of(&items));
+    list.splice_front(batch_of(&items));
     let even = items.chunks(2).map(|pair| {
         assert_unmasked("the iterator");
         list.lock().remove(&pair[1]).unwrap();
@@ -142,7 +142,7 @@ fn a_panic_in_a_batch_removal_leaves_each_item_listed_or_free() {
     let items = items::<50>();
     let list = pin!(Items::new());
     let list = list.into_ref();
-    list.splice(batch_of(&items));
+    list.splice_front(batch_of(&items));
     let failing = items.iter().inspect(|item| assert!(item.id < 40, "the iterator fails"));
     assert_panics("the iterator fails", || list.remove_many(failing));
 
@@ -156,7 +156,7 @@ fn a_batch_removal_stops_where_its_iterator_first_ends() {
     let items = items::<2>();
     let list = pin!(Items::new());
     let list = list.into_ref();
-    list.splice(batch_of(&items));
+    list.splice_front(batch_of(&items));
     let mut answers = [Some(&items[0]), None, Some(&items[1])].into_iter();
     assert_eq!(ids(list.remove_many(std::iter::from_fn(|| answers.next()?))), [0]);
 }

@@ -49,7 +49,7 @@ impl<'a> Pair<'_, 'a> {
         match rng.u8(..6) {
             0 | 1 => assert_eq!(list.push_front(item), self.insert(0, item.id)),
             2 | 3 => assert_eq!(list.remove(item), self.remove(item.id)),
-            4 => list.splice(batch_of(self.insert_some(0, rng))),
+            4 => list.splice_front(batch_of(self.insert_some(0, rng))),
             _ => {
                 let mut asked: Vec<_> = (0..rng.usize(..70)).map(|_| rng.usize(..ITEMS)).collect();
                 let removed = list.remove_many(asked.iter().map(|&id| &items[id]));

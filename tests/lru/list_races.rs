@@ -53,7 +53,7 @@ fn stress_items_that_move_between_lists_in_both_modes_are_never_lost() {
                 2 | 3 => {
                     let mut batch = Batch::new();
                     let added = ids(some.iter().filter(|&item| batch.push_front(item).is_ok()));
-                    list.splice(batch);
+                    list.splice_front(batch);
                     (1, added)
                 }
                 4 | 5 => (-1, ids(list.remove(&some[0]).ok().map(|()| &some[0]))),

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::{mem, thread};
 
 use fastrand::Rng;
-use smp_mm::page::FrameError::{Free, InUse, Misaligned, OutOfRange, Overflow};
+use smp_mm::page::FrameError::{Free, InUse, Misaligned, OutOfBounds, Overflow};
 use smp_mm::page::{release_pages, FrameTable, Frames, Kernel, Page, MAX_ORDER};
 use smp_mm::{GetError, PageRef};
 
@@ -54,10 +54,10 @@ fn frames_outside_the_table_are_refused_without_overflow() {
     let top = table(usize::MAX - 32, descriptors());
     for (pfn, order) in [(0, 0), (usize::MAX, 0), (usize::MAX - 1, 1), (usize::MAX - 31, u32::MAX)]
     {
-        assert_eq!(top.claim(pfn, order), Err(OutOfRange));
+        assert_eq!(top.claim(pfn, order), Err(OutOfBounds));
     }
-    assert_eq!(top.claim(usize::MAX - 31, MAX_ORDER + 1), Err(OutOfRange));
-    assert_eq!([top.get(0), top.get(usize::MAX)], [Err(OutOfRange), Err(OutOfRange)]);
+    assert_eq!(top.claim(usize::MAX - 31, MAX_ORDER + 1), Err(OutOfBounds));
+    assert_eq!([top.get(0), top.get(usize::MAX)], [Err(OutOfBounds), Err(OutOfBounds)]);
     assert_eq!(top.claim(usize::MAX - 1, 0).unwrap().pfn(), usize::MAX - 1);
     assert_panics("the range wraps", || table(usize::MAX - 31, descriptors()));
 }
@@ -80,7 +80,7 @@ fn a_table_agrees_with_a_list_of_runs() {
             let (pfn, order) = (rng.usize(..44), rng.u32(..4));
             let count = 1 << order;
             let refusal = if pfn < table.pfns().start || pfn + count > table.pfns().end {
-                Some(OutOfRange)
+                Some(OutOfBounds)
             } else if pfn % count != 0 {
                 Some(Misaligned)
             } else {

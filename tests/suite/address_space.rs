@@ -7,8 +7,7 @@ use crate::support::{stress, Witness, TICK};
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use fastrand::Rng;
-use smp_mm::address_space::{Error, Mapping, VmaGuard, WriteGuard};
-use smp_mm::AddressSpace;
+use smp_mm::address_space::{AddressSpace, Error, Mapping, VmaGuard, WriteGuard};
 
 const PAGE: usize = 4096;
 const PAGES: usize = 96;

@@ -36,7 +36,7 @@ fn random_change(rng: &mut Rng) -> bool {
         4 | 5 => {
             let mut batch = Batch::new();
             let any = record(which, 1, some.iter().filter(|&item| batch.push_back(item).is_ok()));
-            list.splice(batch);
+            list.splice_front(batch);
             any
         }
         6 => record(which, -1, list.remove_many(some)),

@@ -72,6 +72,7 @@ pub unsafe fn list_iter(head: *const ListHead) -> Iter {
 
 /// The iterator of [`list_iter`].
 #[derive(Debug)]
+#[must_use = "iterators are lazy"]
 pub struct Iter {
     /// The first and last of the nodes still to come.
     rest: Option<(*const ListHead, *const ListHead)>,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 
-fn misuse(space: &smp_mm::AddressSpace<u8, smp_mm::Host>) -> &u8 {
+fn misuse(space: &smp_mm::address_space::AddressSpace<u8, smp_mm::Host>) -> &u8 {
     let vma = space.fault(0).unwrap();
     &vma
 }

@@ -6,9 +6,8 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::ops::Range;
 use std::sync::Mutex;
 
-use smp_mm::address_space::{Error, Mapping, VmaGuard, WriteGuard};
+use smp_mm::address_space::{AddressSpace, Error, Mapping, VmaGuard, WriteGuard};
 use smp_mm::sync::Rcu;
-use smp_mm::AddressSpace;
 
 use crate::kernel::{keep, Loom};
 use crate::support::Plain;
