@@ -4,11 +4,11 @@ use smp_mm::intrusive::Link;
 use smp_mm::list_adapter;
 
 #[repr(C, packed)]
-struct Packed {
+struct Packed<T> {
     tag: u8,
-    link: Link,
+    link: T,
 }
 
-list_adapter!(ByLink = Packed { link });
+list_adapter!(ByLink = Packed<Link> { link });
 
 fn main() {}
