@@ -81,7 +81,7 @@ fn sanitized(sanitizer: &str, args: &str) -> Result<Command> {
         let runtime = runtime(Path::new(&rustc("target-libdir")?), "_rt.tsan.a")?;
         flags.push("-Zexternal-clangrt".into());
         let link = ["-Wl,--whole-archive", &runtime.to_string_lossy(), "-Wl,--no-whole-archive"];
-        flags.extend(link.map(|arg| format!("-Clink-arg={arg}")));
+        flags.extend(link.map(|arg| format!("-Zpre-link-arg={arg}")));
         // With the prebuilt `std`, it cannot see the order that a `Mutex` or an `Arc` gives.
         StdSource::provide()?.cargo(args)
     } else {
