@@ -10,6 +10,7 @@ mod lru;
 mod measure;
 mod page_ref;
 mod report;
+mod start;
 mod vma;
 
 use std::error::Error;

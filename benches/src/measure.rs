@@ -2,9 +2,10 @@
 
 //! How a case is run: the contenders in turn, round after round, in one process.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
+
+use crate::start::Start;
 
 /// About how many operations a contender does between two looks at the clock.
 pub const STEP: usize = 1024;
@@ -118,13 +119,11 @@ fn throughput(
     run: Duration,
 ) -> f64 {
     contender.prepare(threads);
-    let (shared, arrived) = (&*contender, AtomicUsize::new(0));
+    let (shared, gate) = (&*contender, Start::new(threads));
     let work = |id: usize| {
         let mut worker = Worker { id, steps: 0, random: 0x9e37_79b9 * (id as u64 + 1) };
-        // A spinning start, so that no thread has the data to itself while another wakes.
-        arrived.fetch_add(1, Relaxed);
-        while arrived.load(Relaxed) < threads {
-            std::hint::spin_loop();
+        if !run.is_zero() {
+            gate.wait(id);
         }
         let (start, mut done) = (Instant::now(), 0);
         while let operations @ 1.. = shared.step(&mut worker) {
