@@ -74,5 +74,5 @@ macro_rules! traced {
 }
 
 traced!(AtomicPtr<T>, *mut T, swap);
-traced!(AtomicU32, u32, swap fetch_add fetch_sub fetch_and fetch_or fetch_xor fetch_max);
-traced!(AtomicUsize, usize, swap fetch_add fetch_sub fetch_and fetch_or fetch_xor fetch_max);
+traced!(AtomicU32, u32, swap fetch_add fetch_sub fetch_and fetch_or);
+traced!(AtomicUsize, usize, fetch_add fetch_sub fetch_max);
