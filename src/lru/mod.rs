@@ -3,8 +3,8 @@
 //! Active and inactive page lists with no hot lock.
 //!
 //! New pages gather in a buffer on their CPU, and join a list in one splice. Pages leave from
-//! anywhere on a list at the same time, in one of the two ways of [`Locking`]. Only work at the
-//! cold end has the lists to itself.
+//! anywhere on a list at the same time, in one of the two ways of [`Locking`]. Work at the cold
+//! end has the lists to itself. So may a contended removal, or a batch while few CPUs use the LRU.
 //!
 //! An LRU holds no reference: a page's last put takes it off, even out of a buffer. Nothing here
 //! sleeps or allocates, so all but [`Lru::reclaim`] may be called from an interrupt.

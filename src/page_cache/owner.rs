@@ -78,8 +78,8 @@ pub(super) fn set_owner<K: Kernel>(
     index: usize,
 ) -> bool {
     let owner = ptr::from_ref(mapping).cast_mut().cast::<()>();
-    // Full barrier: pairs with the one in `mark_dirty`. Either that sees this owner, or our caller
-    // sees the page dirty.
+    // Full barrier: pairs with the one in `PageHandle::retag`. Either that sees this owner, or our
+    // caller sees the page dirty.
     if cmpxchg(&page.owner, ptr::null_mut(), owner.wrapping_byte_add(PIN)).is_err() {
         return false;
     }
