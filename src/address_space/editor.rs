@@ -14,6 +14,7 @@ use super::space::{Ledger, SPARES};
 use super::tree::Writer;
 use super::vma::Vma;
 use super::{AddressSpace, Error, Iter, ReadGuard, Vmas};
+use crate::sync::Waiting;
 use crate::Platform;
 
 /// This many retired objects go to RCU without waiting for the unlock.
@@ -46,7 +47,7 @@ impl<T, P: Platform> WriteSection<'_, T, P> {
 
     #[inline]
     fn retire(&mut self) {
-        self.vmas.space.shared.rcu.retire(mem::take(&mut self.tree.retired));
+        self.vmas.space.shared.rcu.retire(Waiting::Allowed, mem::take(&mut self.tree.retired));
     }
 }
 
@@ -150,7 +151,7 @@ impl<'a, T, P: Platform> Editor<'a, T, P> {
         while self.ledger().spare_count < starts.len() {
             let shared = &self.space().shared;
             shared.hits.allocate(shared.rcu)?;
-            self.recycle(shared.rcu.allocate(Vma::detached)?);
+            self.recycle(shared.rcu.allocate(Waiting::Allowed, Vma::detached)?);
         }
         for &start in starts {
             self.section.tree.reserve(start, starts.len())?;

@@ -8,7 +8,7 @@ use core::ptr::{self, NonNull};
 use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::arch::atomic::{const_fn, AtomicPtr, AtomicUsize};
 use crate::platform::{Platform, Section};
-use crate::sync::{slot_of, Line, NoMemory, Rcu, SLOTS};
+use crate::sync::{slot_of, Line, NoMemory, Rcu, Waiting, SLOTS};
 
 /// How the faults of one space went. The counts wrap.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -45,7 +45,8 @@ impl Hits {
     pub(super) fn allocate<P: Platform>(&self, rcu: &Rcu<P>) -> Result<(), NoMemory> {
         if self.counters().is_none() {
             // Filled in place, since they are too large for a kernel's stack.
-            let counters = rcu.allocate(MaybeUninit::<Counters>::uninit)?.cast::<Counter>();
+            let counters =
+                rcu.allocate(Waiting::Allowed, MaybeUninit::<Counters>::uninit)?.cast::<Counter>();
             for slot in 0..SLOTS {
                 // SAFETY: the slot is within the fresh allocation.
                 unsafe { counters.add(slot).write(Line(AtomicUsize::new(0))) };

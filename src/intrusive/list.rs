@@ -7,11 +7,11 @@ use core::pin::Pin;
 use core::{fmt, ptr};
 
 use super::link::{node_of, Adapter, Link, ListError, NOBODY};
-use super::raw::{for_each_chunk, is_open, open, prefetch_neighbours, try_unlink};
+use super::raw::{is_open, open, prefetch_neighbours, try_unlink};
 use super::{Batch, ListGuard};
 use crate::arch::atomic::const_fn;
 use crate::list::{list_del, list_iter, ListHead};
-use crate::platform::{Platform, Section};
+use crate::platform::{for_each_chunk, Platform, Section};
 use crate::sync::{Line, RawTwoModeLock, SLOTS};
 
 /// A list of items that are borrowed for `'a`, linked through the field that `A` names.

@@ -10,26 +10,6 @@ use crate::list::smp::{splice_run, unlink_locked};
 use crate::list::{init_list_head, list_add_tail, list_del, ListHead};
 use crate::platform::{relax, Platform};
 
-/// The most nodes that one stay in a section handles, which bounds how long interrupts wait.
-pub(crate) const CHUNK: usize = 32;
-
-/// Passes `items` to `each`, up to [`CHUNK`] at a time. So the caller's iterator runs between
-/// sections, and never inside one.
-#[inline(always)]
-pub(crate) fn for_each_chunk<T: Copy>(
-    mut items: impl Iterator<Item = T>,
-    mut each: impl FnMut(&[T]),
-) {
-    while let Some(first) = items.next() {
-        let mut chunk = [first; CHUNK];
-        let len = 1 + chunk[1..].iter_mut().zip(&mut items).map(|(to, it)| *to = it).count();
-        each(&chunk[..len]);
-        if len < CHUNK {
-            break;
-        }
-    }
-}
-
 /// How often a remover tries to lock its own node before it falls back to exclusive mode.
 const PATIENCE: u32 = if MODELLED { 1 } else { 256 };
 

@@ -7,10 +7,10 @@ use super::place::{Place, Stage};
 use super::remove::take_off;
 use super::{Lru, LruError, LruList};
 use crate::arch::atomic::Ordering::Relaxed;
-use crate::intrusive::raw::{Ring, CHUNK};
+use crate::intrusive::raw::Ring;
 use crate::page::flags::REFERENCED;
 use crate::page::{Kernel, PageHandle};
-use crate::platform::Section;
+use crate::platform::{Section, CHUNK};
 
 impl<K: Kernel> PageHandle<K> {
     /// Records an access. The first marks the page as referenced, and a second moves it from the

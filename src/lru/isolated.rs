@@ -8,9 +8,9 @@ use core::iter::FusedIterator;
 use super::lists::End;
 use super::place::{Place, Stage};
 use super::{Lru, LruList};
-use crate::intrusive::raw::{Ring, CHUNK};
+use crate::intrusive::raw::Ring;
 use crate::page::{release_pages, Kernel, Page, PageHandle};
-use crate::platform::Section;
+use crate::platform::{Section, CHUNK};
 
 /// Pages from the cold end of a list, with a reference to each.
 ///

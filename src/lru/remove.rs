@@ -7,9 +7,9 @@
 use super::place::{Place, Stage};
 use super::{Lru, LruError, LruList};
 use crate::arch::prefetchw;
-use crate::intrusive::raw::{for_each_chunk, prefetch_neighbours, CHUNK};
+use crate::intrusive::raw::prefetch_neighbours;
 use crate::page::{Kernel, Page, PageHandle};
-use crate::platform::{relax, Section};
+use crate::platform::{for_each_chunk, relax, Section, CHUNK};
 
 /// How many pages ahead a batch fetches neighbours.
 const LOOKAHEAD: usize = 10;

@@ -5,8 +5,8 @@
 use core::{mem, ptr};
 
 use super::{Frames, Kernel, Page, PageHandle};
-use crate::intrusive::raw::CHUNK;
 use crate::lru;
+use crate::platform::CHUNK;
 
 /// Takes `page` off its LRU and gives its frames back.
 ///

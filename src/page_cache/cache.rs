@@ -12,10 +12,9 @@ use super::{CacheError, InsertError};
 use crate::arch::atomic::Ordering::Relaxed;
 use crate::arch::atomic::{const_fn, AtomicPtr};
 use crate::arch::{cmpxchg_release, smp_load_acquire};
-use crate::intrusive::raw::CHUNK;
 use crate::page::{release_pages, Kernel, LockedPage, PageHandle};
-use crate::platform::Section;
-use crate::sync::{NoMemory, Rcu};
+use crate::platform::{Section, CHUNK};
+use crate::sync::{NoMemory, Rcu, Waiting};
 
 /// The cached pages of one file, by index.
 ///
@@ -91,7 +90,10 @@ impl<K: Kernel> PageCache<K> {
     #[cold]
     fn create_mapping(&self) -> Result<(), NoMemory> {
         let rcu = self.name.rcu;
-        let fresh = rcu.allocate(|| Mapping { tree: Tree::new(), name: Name { ..self.name } })?;
+        let fresh = rcu.allocate(Waiting::Allowed, || Mapping {
+            tree: Tree::new(),
+            name: Name { ..self.name },
+        })?;
         // Release: pairs with the acquire in `mapping`.
         if cmpxchg_release(&self.mapping, ptr::null_mut(), fresh.as_ptr()).is_err() {
             // SAFETY: another CPU was first, so nobody has seen ours.

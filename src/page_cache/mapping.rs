@@ -11,7 +11,7 @@ use crate::arch::atomic::Ordering::{Acquire, Relaxed};
 use crate::page::flags::{DIRTY, TAGGED, WRITEBACK};
 use crate::page::{Kernel, Page, PageHandle};
 use crate::platform::Section;
-use crate::sync::{Rcu, Retired};
+use crate::sync::{Rcu, Retired, Waiting};
 
 /// The tree marks a page while it has one of these flags.
 const LISTED: u32 = DIRTY | WRITEBACK;
@@ -190,7 +190,7 @@ impl<K: Kernel> Drop for Garbage<K> {
     #[inline]
     fn drop(&mut self) {
         if let Some(rcu) = self.rcu {
-            rcu.retire(core::mem::take(&mut self.nodes));
+            rcu.retire(Waiting::Allowed, core::mem::take(&mut self.nodes));
         }
     }
 }

@@ -6,10 +6,10 @@
 
 use super::freeze::UNSHARED;
 use super::{CacheError, Location};
-use crate::intrusive::raw::CHUNK;
 use crate::lru::{Lru, LruList};
 use crate::page::flags::REFERENCED;
 use crate::page::{Kernel, LockedPage, PageHandle, Releaser};
+use crate::platform::CHUNK;
 
 /// How many times what the LRU held one call may scan. A referenced page needs up to three visits.
 const ROUNDS: usize = 3;

@@ -28,7 +28,7 @@ mod section;
 pub use bare_metal::BareMetal;
 #[cfg(feature = "std")]
 pub use host::Host;
-pub(crate) use section::{no_unwind, relax, Section};
+pub(crate) use section::{for_each_chunk, no_unwind, relax, Section, CHUNK};
 
 use crate::{arch, Wait, WaitWord};
 

@@ -29,6 +29,26 @@ impl<P: Platform> Section<P> {
     }
 }
 
+/// The most items that one stay in a section handles, which bounds how long interrupts wait.
+pub(crate) const CHUNK: usize = 32;
+
+/// Passes `items` to `each`, up to [`CHUNK`] at a time. So the caller's iterator runs between
+/// sections, and never inside one.
+#[inline(always)]
+pub(crate) fn for_each_chunk<T: Copy>(
+    mut items: impl Iterator<Item = T>,
+    mut each: impl FnMut(&[T]),
+) {
+    while let Some(first) = items.next() {
+        let mut chunk = [first; CHUNK];
+        let len = 1 + chunk[1..].iter_mut().zip(&mut items).map(|(to, it)| *to = it).count();
+        each(&chunk[..len]);
+        if len < CHUNK {
+            break;
+        }
+    }
+}
+
 /// [`Platform::relax`], made unable to unwind through a half-finished protocol.
 #[cold]
 pub(crate) fn relax<P: Platform>() {

@@ -26,5 +26,6 @@ pub use vm_lock::{RawVmLock, VmLock};
 
 pub(crate) use mutex::{SpinGuard, SpinLock};
 pub(crate) use per_cpu::{array_of, slot_of, Line, PerCpu, SLOTS};
+pub(crate) use rcu::Waiting;
 pub(crate) use retired::{NoMemory, Retired};
 pub(crate) use two_mode::{ExclusiveHold, SharedHold};

@@ -31,6 +31,15 @@ fn phase(epoch: usize) -> usize {
     epoch / STEP % 2
 }
 
+/// Whether a call that allocates or retires may wait for other CPUs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Waiting {
+    Allowed,
+    /// For a `try_` call: it never waits for readers, and never runs the barrier on all CPUs.
+    #[allow(dead_code)]
+    Forbidden,
+}
+
 /// The readers on one CPU.
 struct Readers {
     /// Zero, or the epoch that one reader found. It alone may write this, and so leaves with a
@@ -208,18 +217,18 @@ impl<P: Platform> Rcu<P> {
         let mut one = Retired::new();
         // SAFETY: the caller's contract.
         unsafe { one.push(head) };
-        self.retire(one);
+        self.retire(Waiting::Allowed, one);
     }
 
     /// [`defer`](Self::defer) for a whole queue.
     #[inline]
-    pub(crate) fn retire(&self, objects: Retired) {
+    pub(crate) fn retire(&self, waiting: Waiting, objects: Retired) {
         if objects.len() != 0 {
-            self.enqueue(objects);
+            self.enqueue(waiting, objects);
         }
     }
 
-    fn enqueue(&self, objects: Retired) {
+    fn enqueue(&self, waiting: Waiting, objects: Retired) {
         let backlog = self.collect(|queues, ready| {
             queues.fresh.append(objects);
             if queues.len() >= BATCH && self.advance(queues, ready) {
@@ -227,7 +236,7 @@ impl<P: Platform> Rcu<P> {
             }
             queues.len()
         });
-        if backlog >= BACKLOG {
+        if backlog >= BACKLOG && waiting == Waiting::Allowed {
             self.synchronize();
         }
     }
@@ -244,7 +253,11 @@ impl<P: Platform> Rcu<P> {
 
     /// Moves what `make` returns to the heap.
     #[inline]
-    pub(crate) fn allocate<T>(&self, make: impl FnOnce() -> T) -> Result<NonNull<T>, NoMemory> {
+    pub(crate) fn allocate<T>(
+        &self,
+        _waiting: Waiting,
+        make: impl FnOnce() -> T,
+    ) -> Result<NonNull<T>, NoMemory> {
         allocate(self.allocator, make)
     }
 

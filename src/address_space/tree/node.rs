@@ -10,7 +10,7 @@ use core::{array, cmp};
 use super::order::Order;
 use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::arch::atomic::{AtomicPtr, AtomicUsize, MODELLED};
-use crate::sync::{Line, NoMemory, Rcu, RcuHead};
+use crate::sync::{Line, NoMemory, Rcu, RcuHead, Waiting};
 use crate::Platform;
 
 /// The most entries in a node. Models get few, so that a small map has several levels.
@@ -256,7 +256,7 @@ impl Node {
 
 impl NodeRef {
     pub(super) fn allocate<P: Platform>(rcu: &Rcu<P>) -> Result<Self, NoMemory> {
-        rcu.allocate(Node::new).map(Self)
+        rcu.allocate(Waiting::Allowed, Node::new).map(Self)
     }
 
     /// The allocation, which starts with its [`RcuHead`].

@@ -9,7 +9,7 @@ use super::{child, covers, digit, Node, Tree, BITS, LEVELS, NODE};
 use crate::arch::atomic::Ordering::Relaxed;
 use crate::arch::smp_store_release;
 use crate::platform::Platform;
-use crate::sync::{NoMemory, Rcu, Retired, SpinGuard};
+use crate::sync::{NoMemory, Rcu, Retired, SpinGuard, Waiting};
 
 /// Nodes that were allocated before the lock was taken. Dropping it frees the unused ones.
 pub(crate) struct Spare<P: Platform> {
@@ -32,7 +32,7 @@ impl<P: Platform> Spare<P> {
 
     pub(crate) fn fill_to(&mut self, len: usize) -> Result<(), NoMemory> {
         while self.len < len {
-            let node = self.rcu.allocate(Node::new)?;
+            let node = self.rcu.allocate(Waiting::Allowed, Node::new)?;
             // SAFETY: the node is fresh.
             unsafe { node.as_ref() }.slots[0].store(self.top.cast(), Relaxed);
             (self.top, self.len) = (node.as_ptr(), self.len + 1);
