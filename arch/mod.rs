@@ -32,33 +32,36 @@ pub(crate) mod atomic;
 mod portable;
 mod word;
 
-#[cfg(target_arch = "aarch64")]
-#[path = "aarch64.rs"]
-mod native;
-#[cfg(any(target_arch = "riscv32", target_arch = "riscv64"))]
-#[path = "riscv.rs"]
-mod native;
-#[cfg(target_arch = "x86_64")]
-#[path = "x86_64.rs"]
-mod native;
-#[cfg(not(any(
-    target_arch = "aarch64",
-    target_arch = "riscv32",
-    target_arch = "riscv64",
-    target_arch = "x86_64"
-)))]
-use portable as native;
+/// Makes `native` the file of this architecture, or else the portable forms.
+macro_rules! architectures {
+    ($($name:literal => $file:literal,)*) => {
+        $(
+            #[cfg(target_arch = $name)]
+            #[path = $file]
+            mod native;
+        )*
+        #[cfg(not(any($(target_arch = $name),*)))]
+        use portable as native;
 
-#[cfg(all(
-    any(target_os = "none", doc),
-    any(
-        target_arch = "aarch64",
-        target_arch = "riscv32",
-        target_arch = "riscv64",
-        target_arch = "x86_64"
-    )
-))]
-pub mod irq;
+        /// Declares an item only where interrupts can be masked, and in the reference.
+        macro_rules! with_irq {
+            ($item:item) => {
+                #[cfg(all(any(target_os = "none", doc), any($(target_arch = $name),*)))]
+                $item
+            };
+        }
+        pub(crate) use with_irq;
+    };
+}
+
+architectures! {
+    "aarch64" => "aarch64.rs",
+    "riscv32" => "riscv.rs",
+    "riscv64" => "riscv.rs",
+    "x86_64" => "x86_64.rs",
+}
+
+with_irq! { pub mod irq; }
 
 pub use atomic::{AtomicPtr, AtomicU32, AtomicUsize, Ordering};
 pub use word::Word;
@@ -98,7 +101,12 @@ pub fn smp_wmb() {
     dispatch!(smp_wmb());
 }
 
-/// Acts as [`smp_mb`] when it directly follows an atomic read-modify-write that changes its word.
+/// Orders the atomic read-modify-write just before it, which must change its word, before all
+/// later accesses.
+///
+/// The two act as [`smp_mb`] if that operation is `Release` or stronger, which costs nothing on
+/// x86_64. There the operation itself is the barrier, and the compiler may move an earlier access
+/// past a weaker one.
 #[inline(always)]
 #[allow(non_snake_case)]
 pub fn smp_mb__after_atomic() {
@@ -117,8 +125,8 @@ pub fn smp_store_release<W: Word>(word: &W, value: W::Value) {
     word.write(value, Ordering::Release);
 }
 
-/// Replaces `old` with `new`, as a full barrier. Rust's `SeqCst` exchange is not one on
-/// load-linked machines.
+/// Replaces `old` with `new`, as if between two calls of [`smp_mb`]. Rust's `SeqCst` exchange does
+/// not promise that, and does not give it on load-linked machines.
 ///
 /// # Errors
 ///
@@ -170,7 +178,10 @@ pub fn cmpxchg_relaxed<W: Word>(
     word.exchange(old, new, Ordering::Relaxed)
 }
 
-/// Starts to fetch the cache line of `address` for writing. Any address will do: it never faults.
+/// Starts to fetch the cache line of `address` for writing. The address need not be mapped.
+///
+/// On x86_64 it needs a CPU that accepts `prefetchw`, which Intel's first 64-bit ones do not. An
+/// erratum of AMD's K8 lets a prefetch raise a page fault, which the kernel must dismiss.
 #[inline(always)]
 pub fn prefetchw<T>(address: *const T) {
     dispatch!(prefetchw(address.addr()));

@@ -33,8 +33,17 @@ pub(super) fn cmpxchg<W: Word>(
     old: W::Value,
     new: W::Value,
 ) -> Result<W::Value, W::Value> {
-    smp_mb();
-    word.exchange(old, new, Ordering::Relaxed).inspect(|_| smp_mb())
+    between(smp_mb, || word.exchange(old, new, Ordering::Relaxed))
+}
+
+/// Runs `exchange` with `mb` before it and, if it succeeds, after it.
+///
+/// This is the form that the models check. An architecture whose exchange is a full barrier to the
+/// CPU runs it too, with an `mb` that has only the compiler left to stop.
+#[inline(always)]
+pub(super) fn between<T>(mb: impl Fn(), exchange: impl FnOnce() -> Result<T, T>) -> Result<T, T> {
+    mb();
+    exchange().inspect(|_| mb())
 }
 
 #[inline(always)]

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 
-//! riscv32 and riscv64. Interrupt masking is for supervisor mode.
+//! riscv32 and riscv64.
 
 use core::arch::asm;
 
@@ -45,29 +45,36 @@ pub(super) fn prefetchw(address: usize) {
     unsafe { asm!("ori x0, {}, 3", in(reg) address, options(nomem, nostack, preserves_flags)) };
 }
 
-/// The interrupt-enable bit in `sstatus`.
+/// The number of `mstatus` or `sstatus`.
 #[cfg(target_os = "none")]
-const SIE: usize = 1 << 1;
+const STATUS: usize = if cfg!(feature = "riscv-m-mode") { 0x300 } else { 0x100 };
+/// Its interrupt-enable bit: MIE or SIE.
+#[cfg(target_os = "none")]
+pub(super) const IRQ: usize = if cfg!(feature = "riscv-m-mode") { 1 << 3 } else { 1 << 1 };
 
 #[cfg(target_os = "none")]
 #[inline(always)]
-pub(super) fn irqs_enabled() -> bool {
+pub(super) fn irqs_enabled() -> usize {
     let status: usize;
     // SAFETY: reads a status register.
-    unsafe { asm!("csrr {}, sstatus", out(reg) status, options(nostack, preserves_flags)) };
-    status & SIE != 0
+    unsafe {
+        asm!("csrr {}, {}", out(reg) status, const STATUS, options(nostack, preserves_flags))
+    };
+    status & IRQ
 }
 
 #[cfg(target_os = "none")]
 #[inline(always)]
 pub(super) fn irq_disable() {
     // SAFETY: only holds interrupts back. Without `nomem`, no access moves across it.
-    unsafe { asm!("csrci sstatus, {}", const SIE, options(nostack, preserves_flags)) };
+    unsafe { asm!("csrci {}, {}", const STATUS, const IRQ, options(nostack, preserves_flags)) };
 }
 
 #[cfg(target_os = "none")]
 #[inline(always)]
-pub(super) fn irq_enable() {
-    // SAFETY: the one caller found interrupts enabled, so the kernel is ready for them.
-    unsafe { asm!("csrsi sstatus, {}", const SIE, options(nostack, preserves_flags)) };
+pub(super) fn irq_enable(enabled: usize) {
+    if enabled != 0 {
+        // SAFETY: the one caller found interrupts enabled, so the kernel is ready for them.
+        unsafe { asm!("csrsi {}, {}", const STATUS, const IRQ, options(nostack, preserves_flags)) };
+    }
 }

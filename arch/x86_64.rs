@@ -7,6 +7,7 @@ use core::arch::asm;
 use core::sync::atomic::compiler_fence;
 
 use super::atomic::Ordering;
+use super::portable::between;
 use super::Word;
 
 pub(super) use super::portable::cpu_relax;
@@ -31,27 +32,26 @@ pub(super) fn cmpxchg<W: Word>(
     old: W::Value,
     new: W::Value,
 ) -> Result<W::Value, W::Value> {
-    // One instruction, which the compiler moves no access across in either direction.
-    word.exchange(old, new, Ordering::SeqCst)
+    between(barrier, || word.exchange(old, new, Ordering::SeqCst))
 }
 
 #[inline(always)]
 pub(super) fn prefetchw(address: usize) {
-    // SAFETY: a prefetch never faults, and changes nothing that a program can see.
+    // SAFETY: a prefetch changes nothing that a program can see.
     unsafe { asm!("prefetchw [{}]", in(reg) address, options(nomem, nostack, preserves_flags)) };
 }
 
 /// The interrupt flag in RFLAGS.
 #[cfg(target_os = "none")]
-const IF: usize = 1 << 9;
+pub(super) const IRQ: usize = 1 << 9;
 
 #[cfg(target_os = "none")]
 #[inline(always)]
-pub(super) fn irqs_enabled() -> bool {
+pub(super) fn irqs_enabled() -> usize {
     let flags: usize;
     // SAFETY: reads RFLAGS through the stack, which it leaves balanced.
     unsafe { asm!("pushfq", "pop {}", out(reg) flags, options(preserves_flags)) };
-    flags & IF != 0
+    flags & IRQ
 }
 
 #[cfg(target_os = "none")]
@@ -63,7 +63,9 @@ pub(super) fn irq_disable() {
 
 #[cfg(target_os = "none")]
 #[inline(always)]
-pub(super) fn irq_enable() {
-    // SAFETY: the one caller found interrupts enabled, so the kernel is ready for them.
-    unsafe { asm!("sti", options(nostack, preserves_flags)) };
+pub(super) fn irq_enable(enabled: usize) {
+    if enabled != 0 {
+        // SAFETY: the one caller found interrupts enabled, so the kernel is ready for them.
+        unsafe { asm!("sti", options(nostack, preserves_flags)) };
+    }
 }

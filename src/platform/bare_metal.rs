@@ -8,6 +8,9 @@ use crate::sync::{slot_of, SLOTS};
 
 /// Masks interrupts through [`arch`](crate::arch), and waits by spinning.
 ///
+/// A riscv kernel that runs in machine mode must enable the feature `riscv-m-mode`. See
+/// [`arch::irq`](crate::arch::irq) for what is masked.
+///
 /// It needs no set-up: it tells CPUs apart by which 16 KiB of memory their stack pointer is in. A
 /// kernel that numbers its CPUs is faster with a [`Platform`] of its own.
 #[derive(Clone, Copy, Debug)]

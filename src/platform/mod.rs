@@ -2,30 +2,12 @@
 
 //! What the crate asks of a kernel, and two ready-made answers.
 
-#[cfg(all(
-    any(target_os = "none", doc),
-    any(
-        target_arch = "aarch64",
-        target_arch = "riscv32",
-        target_arch = "riscv64",
-        target_arch = "x86_64"
-    )
-))]
-mod bare_metal;
+arch::with_irq! { mod bare_metal; }
 #[cfg(feature = "std")]
 mod host;
 mod section;
 
-#[cfg(all(
-    any(target_os = "none", doc),
-    any(
-        target_arch = "aarch64",
-        target_arch = "riscv32",
-        target_arch = "riscv64",
-        target_arch = "x86_64"
-    )
-))]
-pub use bare_metal::BareMetal;
+arch::with_irq! { pub use bare_metal::BareMetal; }
 #[cfg(feature = "std")]
 pub use host::Host;
 pub(crate) use section::{for_each_chunk, no_unwind, relax, Section, CHUNK};

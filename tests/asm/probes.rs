@@ -44,6 +44,16 @@ barriers! {
     wrong_smp_wmb = {};
 }
 
+/// The pair that is a full barrier for earlier accesses too.
+#[no_mangle]
+extern "C" fn probe_release_then_smp_mb__after_atomic(word: &AtomicU32, plain: *mut u8) {
+    between_stores(plain, || {
+        word.fetch_or(1, Ordering::Release);
+        arch::smp_mb__after_atomic();
+        true
+    });
+}
+
 macro_rules! exchanges {
     ($($probe:ident, $pointer_probe:ident = $exchange:expr;)*) => {$(
         #[no_mangle]

@@ -82,10 +82,35 @@ fn local_irq_save_nests_and_holds_ticks_back() {
     });
 }
 
+#[cfg(all(target_os = "none", target_arch = "aarch64"))]
+fn local_irq_save_masks_fiq_too_and_unmasks_only_what_was_enabled() {
+    use core::arch::asm;
+    const BOTH: usize = 0xc0;
+    let daif = || {
+        let daif: usize;
+        // SAFETY: reads a status register.
+        unsafe { asm!("mrs {}, daif", out(reg) daif) };
+        daif
+    };
+    for masks in [BOTH, 0x80, 0, 0x40] {
+        let before = daif() & !BOTH | masks;
+        // SAFETY: the board handles IRQs, and raises no FIQ.
+        unsafe { asm!("msr daif, {}", in(reg) before) };
+        assert_eq!(arch::irq::irqs_disabled(), masks & 0x80 != 0);
+        let outer = arch::irq::local_irq_save();
+        drop(arch::irq::local_irq_save());
+        assert_eq!(daif(), before | BOTH);
+        drop(outer);
+        assert_eq!(daif(), before);
+    }
+}
+
 board::tests![
     every_form_of_cmpxchg_is_atomic,
     smp_mb_lets_only_one_cpu_miss_the_others_flag,
     smp_wmb_and_smp_rmb_pass_a_message,
     #[cfg(target_os = "none")]
     local_irq_save_nests_and_holds_ticks_back,
+    #[cfg(all(target_os = "none", target_arch = "aarch64"))]
+    local_irq_save_masks_fiq_too_and_unmasks_only_what_was_enabled,
 ];

@@ -21,9 +21,9 @@ pub fn alias_of<T>(object: &'static T, window: usize) -> *mut T {
 pub fn map_window<T>(fault: &PageFault, object: &'static T) {
     let entry = |address: usize| paging::root_table().wrapping_add(address / ROOT_ENTRY_SPAN);
     let memory = entry(ptr::from_ref(object).addr());
-    // SAFETY: both are entries of the root table, and this CPU alone uses the window's. QEMU
-    // caches no entry that is invalid.
+    // SAFETY: both are entries of the root table, and this CPU alone uses the window's.
     unsafe { entry(fault.address).write_volatile(memory.read_volatile()) };
+    paging::flush_tables();
 }
 
 /// This CPU's word, in one of its windows.

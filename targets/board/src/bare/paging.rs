@@ -33,6 +33,12 @@ pub fn root_table() -> *mut usize {
     &raw mut board_root_table
 }
 
+/// Drops all that this CPU has cached of the tables. Call it after a change to the root, or to any
+/// other entry that points at a table, even one that was invalid.
+pub fn flush_tables() {
+    arch::flush_tables();
+}
+
 /// Called by the trap entry, which has saved all that another trap would overwrite, and which
 /// resumes at `pc`.
 pub(super) fn handle(

@@ -5,7 +5,7 @@
 pub use super::arch::flush_tlb;
 
 use super::arch::{Entry, ROOT_ENTRY_SPAN, UNMAPPED};
-use super::paging::root_table;
+use super::paging::{flush_tables, root_table};
 use crate::mmu::{Frame, PAGES, PAGE_SIZE, WORDS};
 use core::ptr;
 use core::sync::atomic::Ordering::Release;
@@ -43,6 +43,7 @@ pub(super) fn link() {
             first.add(index).write_volatile(point_at(table));
         }
     }
+    flush_tables();
 }
 
 /// Sets the entry of the window's `page`th page to a frame, and whether it is writable.

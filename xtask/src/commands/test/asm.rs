@@ -15,12 +15,13 @@ pub(super) const PART: Part =
     Part { about: "the instructions of each arch function on each target", run };
 
 /// The name of a file in `tests/asm/expected`, its target, and further compiler flags.
-const BUILDS: [(&str, &str, &[&str]); 5] = [
+const BUILDS: [(&str, &str, &[&str]); 6] = [
     ("x86_64", X86_64.target, &[]),
     ("aarch64", AARCH64.target, &[]),
     ("aarch64-lse", AARCH64.target, &["-Ctarget-feature=+lse"]),
     ("riscv64", RISCV64.target, &[]),
     ("riscv32", RISCV32.target, &[]),
+    ("riscv32-m-mode", RISCV32.target, &["--cfg=feature=\"riscv-m-mode\""]),
 ];
 
 /// Instructions that matter although they name no memory.
@@ -161,6 +162,8 @@ fn significant(line: &str) -> Option<String> {
         ["fence" | "dmb" | "dsb" | "msr" | "csrci" | "csrsi" | ".insn", ..] => {
             Some(words.join(" "))
         }
+        // What stops only the compiler leaves a comment.
+        ["#MEMBARRIER" | "//MEMBARRIER"] => Some("barrier".into()),
         ["mrs" | "csrr", ..] => without_register(1),
         ["ori", "zero", ..] | ["prfm", ..] => without_register(2),
         ["lock", operation, ..] => Some(format!("lock {operation}")),

@@ -181,12 +181,24 @@ pub fn halt() {
     unsafe { asm!("wfi", options(nostack)) };
 }
 
+/// The page number for a `tlbi`. The bits above 43 would be a hint of the table level, and an ASID.
+const fn page_operand(address: usize) -> usize {
+    address >> 12 & ((1 << 44) - 1)
+}
+
+const _: () = assert!(page_operand(0xffff_8000_0000_1000) == 0xff8_0000_0001);
+
 pub fn flush_tlb(address: usize) {
     // SAFETY: only drops a cached translation, once the table walker can see the new entry.
     unsafe {
-        asm!("dsb ishst", "tlbi vaae1, {}", "dsb nsh", "isb", in(reg) address >> 12,
+        asm!("dsb ishst", "tlbi vaae1, {}", "dsb nsh", "isb", in(reg) page_operand(address),
             options(nostack));
     }
+}
+
+pub fn flush_tables() {
+    // SAFETY: only drops cached translations, once the table walker can see the new entries.
+    unsafe { asm!("dsb ishst", "tlbi vmalle1", "dsb nsh", "isb", options(nostack)) };
 }
 
 pub fn put_byte(byte: u8) {

@@ -30,6 +30,11 @@ _start:
     addi a0, a0, -1
     bgez a0, 3b
 
+.if {machine_mode}
+    la t0, board_trap_entry
+    csrw mtvec, t0
+    li t0, (3 << 11) | (1 << 13)    // Stay in machine mode, with floating point on.
+.else
     li t0, -1                       // The supervisor may reach all memory and read the clock.
     csrw pmpaddr0, t0
     csrw mcounteren, t0
@@ -54,6 +59,7 @@ _start:
     sfence.vma
 
     li t0, (1 << 11) | (1 << 13)    // Return to supervisor mode, with floating point on.
+.endif
     csrw mstatus, t0
     la t0, {boot}
     csrw mepc, t0

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 
-//! QEMU's riscv `virt` machine, 32- and 64-bit, in supervisor mode.
+//! QEMU's riscv `virt` machine, 32- and 64-bit, in supervisor or machine mode.
 
 pub use super::device_tree::boot_info;
 // An Sv32 entry is the low half of an Sv39 one.
@@ -13,6 +13,7 @@ use core::ops::Range;
 use core::time::Duration;
 
 const IS_64_BIT: bool = cfg!(target_arch = "riscv64");
+const MACHINE_MODE: bool = cfg!(feature = "riscv-m-mode");
 
 /// The name of the machine.
 pub const ARCH: &str = if IS_64_BIT { "riscv64" } else { "riscv32" };
@@ -21,9 +22,12 @@ pub const UNMAPPED: Range<usize> = 128 * ROOT_ENTRY_SPAN..256 * ROOT_ENTRY_SPAN;
 
 const CLINT: usize = 0x200_0000;
 const TICKS_PER_MICRO: u64 = 10;
-/// The interrupt-enable bit of `sstatus`, and its value before a trap.
-const SIE: usize = 1 << 1;
-const SPIE: usize = 1 << 5;
+/// The number of the privilege mode, by which its registers, bits and interrupts are numbered.
+const MODE: usize = if MACHINE_MODE { 3 } else { 1 };
+/// `mstatus` or `sstatus`, its interrupt-enable bit, and that bit's value before a trap.
+const STATUS: usize = MODE << 8;
+const ENABLED: usize = 1 << MODE;
+const WERE_ENABLED: usize = ENABLED << 4;
 
 // SAFETY: the 16550 serial port's data register.
 const UART_DATA: Register<u8> = unsafe { Register::at(0x1000_0000) };
@@ -35,6 +39,7 @@ const POWER: Register<u32> = unsafe { Register::at(0x10_0000) };
 global_asm!(
     include_str!("boot.s"),
     word = const size_of::<usize>(),
+    machine_mode = const MACHINE_MODE as usize,
     max_cpus = const crate::MAX_CPUS,
     stack_size = const super::STACK_SIZE,
     stacks = sym super::STACKS,
@@ -43,6 +48,7 @@ global_asm!(
 global_asm!(
     include_str!("trap.s"),
     word = const size_of::<usize>(),
+    machine_mode = const MACHINE_MODE as usize,
     // Of the two targets, riscv64gc has floating point and riscv32imac has not.
     float = const IS_64_BIT as usize,
     trap = sym trap,
@@ -51,7 +57,7 @@ global_asm!(
 macro_rules! read_csr {
     ($name:literal) => {{
         let value: usize;
-        // SAFETY: reading a supervisor's status or counter has no effect.
+        // SAFETY: reading a counter has no effect.
         unsafe { asm!(concat!("csrr {}, ", $name), out(reg) value, options(nomem, nostack)) };
         value
     }};
@@ -59,8 +65,8 @@ macro_rules! read_csr {
 
 extern "C" fn trap(cause: usize, address: usize, pc: &mut usize, status: usize) {
     const INTERRUPT: usize = 1 << (usize::BITS - 1);
-    const SOFTWARE: usize = INTERRUPT | 1;
-    const TIMER: usize = INTERRUPT | 5;
+    const SOFTWARE: usize = INTERRUPT | MODE;
+    const TIMER: usize = INTERRUPT | (4 + MODE);
     let access = match cause {
         SOFTWARE => {
             set_ipi(cpu_id(), false);
@@ -77,13 +83,15 @@ extern "C" fn trap(cause: usize, address: usize, pc: &mut usize, status: usize) 
         15 => Access::Write,
         _ => panic!("unhandled exception: scause {cause:#x}, stval {address:#x} at pc {pc:#x}"),
     };
-    paging::handle(address, access, pc, status & SPIE != 0);
+    paging::handle(address, access, pc, status & WERE_ENABLED != 0);
 }
 
 /// Lowers both interrupts. The firmware raises again any whose source is still active.
 fn acknowledge() {
-    // SAFETY: the firmware in `boot.s` changes no register and no memory.
-    unsafe { asm!("ecall", options(nostack)) };
+    if !MACHINE_MODE {
+        // SAFETY: the firmware in `boot.s` changes no register and no memory.
+        unsafe { asm!("ecall", options(nostack)) };
+    }
 }
 
 fn set_ipi(cpu: usize, raised: bool) {
@@ -101,7 +109,12 @@ pub fn interrupt_cpu(cpu: usize) {
 }
 
 pub fn init_cpu() {
+    const SOFTWARE_AND_TIMER: usize = 0x11 << MODE;
     set_timer(None);
+    if MACHINE_MODE {
+        // SAFETY: `trap` handles both, and they are still masked.
+        unsafe { asm!("csrw mie, {}", in(reg) SOFTWARE_AND_TIMER, options(nostack)) };
+    }
     acknowledge();
 }
 
@@ -150,17 +163,20 @@ pub fn set_timer(micros: Option<u32>) {
 }
 
 pub fn interrupts_enabled() -> bool {
-    read_csr!("sstatus") & SIE != 0
+    let status: usize;
+    // SAFETY: reading the status has no effect.
+    unsafe { asm!("csrr {}, {}", out(reg) status, const STATUS, options(nomem, nostack)) };
+    status & ENABLED != 0
 }
 
 pub fn disable_interrupts() {
     // SAFETY: masking interrupts touches no memory.
-    unsafe { asm!("csrci sstatus, {}", const SIE, options(nostack)) };
+    unsafe { asm!("csrci {}, {}", const STATUS, const ENABLED, options(nostack)) };
 }
 
 pub fn enable_interrupts() {
     // SAFETY: the boot code has installed the trap entry.
-    unsafe { asm!("csrsi sstatus, {}", const SIE, options(nostack)) };
+    unsafe { asm!("csrsi {}, {}", const STATUS, const ENABLED, options(nostack)) };
 }
 
 pub fn halt() {
@@ -171,6 +187,12 @@ pub fn halt() {
 pub fn flush_tlb(address: usize) {
     // SAFETY: only drops a cached translation.
     unsafe { asm!("sfence.vma {}, zero", in(reg) address, options(nostack)) };
+}
+
+/// The form with an address orders only leaf entries.
+pub fn flush_tables() {
+    // SAFETY: only drops cached translations.
+    unsafe { asm!("sfence.vma", options(nostack)) };
 }
 
 pub fn put_byte(byte: u8) {

@@ -16,25 +16,25 @@
     .endif
 .endm
 
-.macro trap_entry store, load
+.macro trap_entry store, load, mode
     addi sp, sp, -FRAME
     transfer \store, fsd
     .if {float}
         frcsr t0
         \store t0, 34 * {word}(sp)
     .endif
-    csrr a0, scause
-    csrr a1, stval
-    csrr a2, sepc
-    csrr a3, sstatus
+    csrr a0, \mode\()cause
+    csrr a1, \mode\()tval
+    csrr a2, \mode\()epc
+    csrr a3, \mode\()status
     \store a2, 32 * {word}(sp)
     \store a3, 33 * {word}(sp)
     addi a2, sp, 32 * {word}
     call {trap}
     \load t0, 32 * {word}(sp)
-    csrw sepc, t0
+    csrw \mode\()epc, t0
     \load t0, 33 * {word}(sp)
-    csrw sstatus, t0
+    csrw \mode\()status, t0
     .if {float}
         \load t0, 34 * {word}(sp)
         fscsr t0
@@ -43,7 +43,15 @@
     sc.w zero, zero, (sp)
     transfer \load, fld
     addi sp, sp, FRAME
-    sret
+    \mode\()ret
+.endm
+
+.macro trap_entry_in mode
+    .if {word} == 8
+        trap_entry sd, ld, \mode
+    .else
+        trap_entry sw, lw, \mode
+    .endif
 .endm
 
 .text
@@ -55,10 +63,10 @@
 .balign 4
 .global board_trap_entry
 board_trap_entry:
-.if {word} == 8
-    trap_entry sd, ld
+.if {machine_mode}
+    trap_entry_in m
 .else
-    trap_entry sw, lw
+    trap_entry_in s
 .endif
 .option pop
 

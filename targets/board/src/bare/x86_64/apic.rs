@@ -51,10 +51,15 @@ pub fn set_timer(micros: Option<u32>) {
 }
 
 fn send(cpu: usize, command: u32) {
+    const PENDING: u32 = 1 << 12;
     const ASSERT: u32 = 1 << 14;
     // A handler that sends an IPI of its own must not come between the two writes.
     let _masked = interrupts::mask();
     fence(Ordering::SeqCst);
+    // A write while the last command is still being sent could change or lose that one.
+    while COMMAND.read() & PENDING != 0 {
+        core::hint::spin_loop();
+    }
     DESTINATION.write((cpu as u32) << 24);
     COMMAND.write(command | ASSERT);
 }

@@ -160,6 +160,11 @@ pub fn flush_tlb(address: usize) {
     unsafe { asm!("invlpg [{}]", in(reg) address, options(nostack)) };
 }
 
+pub fn flush_tables() {
+    // SAFETY: loading the same root again only drops cached translations. None is global.
+    unsafe { asm!("mov {0}, cr3", "mov cr3, {0}", out(reg) _, options(nostack)) };
+}
+
 pub fn put_byte(byte: u8) {
     const READY: u8 = 1 << 5;
     while Port::UartStatus.read() & READY == 0 {}

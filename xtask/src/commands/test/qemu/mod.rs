@@ -6,7 +6,7 @@ mod failures;
 mod kernel;
 
 use super::Part;
-use crate::boards::{self, Board, AARCH64, MAX_CPUS};
+use crate::boards::{self, Board, AARCH64, MAX_CPUS, RISCV32};
 use crate::process::{cargo, step, Run};
 use crate::{target_dir, Result};
 use std::process::Command;
@@ -24,6 +24,7 @@ fn run() -> Result {
     for board in boards::ALL {
         test_board(board)?;
     }
+    test_machine_mode()?;
     test_lse()
 }
 
@@ -42,6 +43,24 @@ fn test_board(board: &Board) -> Result {
     failures::check(&|args| toolchain.cargo(args), true)?;
     kernel::passes(board)?;
     kernel::catches_bugs(board, board.arch == AARCH64.arch)
+}
+
+/// Runs the tests of `arch::irq` and `BareMetal` on a board that stays in machine mode.
+fn test_machine_mode() -> Result {
+    let toolchain = RISCV32.toolchain()?;
+    let suite = |features: &str| {
+        let mut suite = toolchain.cargo(SUITE);
+        suite.args(["--features", features, "--"]).env("SMP_MM_CPUS", "4");
+        suite
+    };
+    step("riscv32 in machine mode: masking, 4 cpus");
+    passes(suite("board/riscv-m-mode,smp-mm/riscv-m-mode").args(["local_irq", "bare_metal"]))?;
+    step("riscv32 in machine mode: without its feature, the library masks nothing");
+    match suite("board/riscv-m-mode").arg("bare_metal_sections_nest").read() {
+        Err(error) if error.to_string().contains("failed: !are_enabled()") => Ok(()),
+        Err(error) => Err(error),
+        Ok(_) => Err("the board is not in machine mode".into()),
+    }
 }
 
 /// The default aarch64 build and CPU have no LSE atomics. This build and CPU have them.
