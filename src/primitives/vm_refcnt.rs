@@ -150,9 +150,12 @@ impl<W: Wait> VmRefcnt<W> {
     #[doc(alias = "vma_start_write_killable")]
     pub fn write_abortable(
         &self,
-        abort: impl FnMut() -> bool,
+        mut abort: impl FnMut() -> bool,
     ) -> Result<WriteGuard<'_, W>, Aborted> {
-        self.try_write().map_or_else(|| self.write_slow(true, abort), Ok)
+        let outcome = self.try_write().map_or_else(|| self.write_slow(true, &mut abort), Ok);
+        // Now, since a value that is being returned leaks if dropping an argument panics.
+        drop(abort);
+        outcome
     }
 
     #[cold]

@@ -9,7 +9,8 @@ use super::arch::{cpu_relax, smp_mb};
 
 /// Futex-style waiting on a 32-bit word. Every `Platform` is one.
 ///
-/// A wrong implementation can hang a waiter, but cannot corrupt memory.
+/// A wrong implementation can hang a waiter, but cannot corrupt memory. A panic in either hook
+/// leaves no hold on a `VmRefcnt` behind, though a waiter may then miss its wake-up.
 pub trait Wait {
     /// Sleeps until [`wake`](Self::wake) is called with [`word.address()`](WaitWord::address).
     ///

@@ -169,6 +169,58 @@ fn a_panic_in_the_abort_condition_clears_the_writer_bit() {
     assert_eq!(lock.raw(), 2);
 }
 
+#[test]
+fn a_panic_in_dropping_the_abort_condition_leaves_no_writer() {
+    struct Bomb;
+    impl Drop for Bomb {
+        fn drop(&mut self) {
+            panic!("dropped");
+        }
+    }
+    for contended in [false, true] {
+        let (lock, bomb) = (Lock::attached(), Bomb);
+        let mut reader = contended.then(|| lock.try_read().unwrap());
+        let abort = move || {
+            let _owned = &bomb;
+            drop(reader.take());
+            false
+        };
+        assert_panics("dropped", || lock.write_abortable(abort));
+        assert_eq!(lock.raw(), 1);
+    }
+}
+
+/// Panics in both hooks.
+enum Broken {}
+
+impl Wait for Broken {
+    fn wait(_word: smp_mm::WaitWord<'_>) {
+        panic!("no sleep");
+    }
+
+    fn wake(_address: usize) {
+        panic!("no wake-up");
+    }
+}
+
+#[test]
+fn a_panic_in_wait_or_wake_leaves_nothing_held() {
+    let lock = VmRefcnt::<Broken>::attached();
+    let mut reader = lock.try_read().ok();
+    assert_panics("no sleep", || lock.write());
+    assert_eq!(lock.raw(), 2);
+    assert_panics("no wake-up", || lock.write_abortable(|| reader.take().is_none()));
+    assert_eq!(lock.raw(), 1);
+    for downgrade in [false, true] {
+        let writer = lock.write();
+        // It asks for a wake-up first.
+        assert_panics("no sleep", || lock.write());
+        assert_panics("no wake-up", || downgrade.then(|| writer.downgrade()));
+        assert_eq!(lock.raw(), 1);
+    }
+    assert!(lock.try_write().is_some());
+}
+
 #[cfg(unix)]
 #[test]
 fn the_last_reader_touches_nothing_of_a_lock_that_its_writer_frees() {
