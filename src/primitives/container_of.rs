@@ -20,5 +20,35 @@ macro_rules! __smp_mm_container_of {
     }};
 }
 
+/// Whether a walk over the `$container`s of a list is back at `$head`: that is, whether `$entry` is
+/// what `container_of!` makes of the head. It reads no memory.
+///
+/// ```
+/// use smp_mm::{container_of, list_entry_is_head, ListHead};
+///
+/// struct Job {
+///     id: u32,
+///     link: ListHead,
+/// }
+///
+/// static QUEUE: ListHead = ListHead::empty(&QUEUE);
+///
+/// let first = container_of!(QUEUE.next(), Job, link);
+/// assert!(list_entry_is_head!(first, &QUEUE, Job, link));
+/// ```
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __smp_mm_list_entry_is_head {
+    ($entry:expr, $head:expr, $container:ty, $($field:tt)+) => {
+        ::core::ptr::eq::<$container>(
+            $entry,
+            $crate::__smp_mm_container_of!($head, $container, $($field)+),
+        )
+    };
+}
+
+#[doc(inline)]
+pub use __smp_mm_list_entry_is_head as list_entry_is_head;
+
 #[doc(inline, alias = "list_entry")]
 pub use __smp_mm_container_of as container_of;

@@ -14,7 +14,7 @@ pub(crate) mod vm_refcnt;
 pub(crate) mod wait;
 
 #[doc(inline)]
-pub use container_of::container_of;
+pub use container_of::{container_of, list_entry_is_head};
 pub use list::ListHead;
 pub use page_ref::{Frozen, GetError, PageRef};
 pub use vm_refcnt::{

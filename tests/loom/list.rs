@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 
-//! `smp_list_del`, `smp_list_add` and `smp_list_splice` against each other.
+//! `smp_list_del`, `smp_list_add` and `smp_list_splice` against each other, and the careful pair.
 
 use std::cell::OnceCell;
 use std::rc::Rc;
@@ -201,4 +201,24 @@ fn nothing_writes_to_a_removed_node_when_its_old_predecessor_returns() {
         );
         assert_eq!(world.finish(&[1]), [0]);
     });
+}
+
+/// The waiter goes on to reuse its node, which a late store of the waker's would break.
+#[test]
+fn a_waiter_that_is_carefully_empty_sees_what_its_waker_did() {
+    let wake = |w: &World| {
+        w.node(1).payload.set(7);
+        // SAFETY: this thread has the list to itself, but for `list_empty_careful`.
+        (0..2).for_each(|id| unsafe { list::list_del_init_careful(w.link(id)) });
+        None
+    };
+    let wait = |w: &World| {
+        // SAFETY: the node outlives the threads, and is not poisoned.
+        unsafe { list::list_empty_careful(w.link(1)) }.then(|| {
+            assert_eq!(walk(&w.head), [2]);
+            w.gather(&[1]);
+            w.node(1).payload.get()
+        })
+    };
+    assert_eq!(model(move || race(&World::with(3), [wake, wait])[1]), [None, Some(8)]);
 }

@@ -2,6 +2,7 @@
 
 //! The concurrent list under stress. Nodes are statics, so a stale remover finds valid memory.
 
+use crate::kernel::Halting;
 use crate::support::{linger, stress, stress_for, TICK};
 use alloc::vec::Vec;
 use board::{interrupts, MAX_CPUS};
@@ -10,6 +11,7 @@ use core::time::Duration;
 use core::{iter, ptr};
 use fastrand::Rng;
 use smp_mm::list::*;
+use smp_mm::sync::IrqMutex;
 
 const NODE_COUNT: usize = 24;
 /// The time to give a race whose window is two adjacent stores.
@@ -182,7 +184,34 @@ fn a_splice_links_forwards_only_after_its_last_write_to_the_successor() {
     assert_eq!(STOPS.load(Relaxed), 1);
 }
 
+/// Each CPU waits on its own node, which any other may remove under the queue's lock.
+fn a_carefully_empty_waiter_sees_its_wakers_answer() {
+    let queue = IrqMutex::<(), Halting>::default();
+    let [asked, answered] = [(); 2].map(|()| [const { AtomicUsize::new(0) }; MAX_CPUS]);
+    // SAFETY: the nodes are statics, and on no list.
+    NODES.iter().for_each(|node| unsafe { init_list_head(node) });
+    stress(100, |cpu, _| {
+        // SAFETY: the nodes are statics, none is poisoned, and each change is under the lock.
+        unsafe {
+            let woken = list_empty_careful(&NODES[cpu]);
+            assert!(!woken || answered[cpu].load(Relaxed) == asked[cpu].load(Relaxed));
+            let _locked = queue.lock();
+            if let Some(first) = list_iter(&HEAD).next() {
+                let waiter = first.offset_from(NODES.as_ptr()) as usize;
+                answered[waiter].store(asked[waiter].load(Relaxed), Relaxed);
+                list_del_init_careful(first);
+            }
+            if woken {
+                asked[cpu].fetch_add(1, Relaxed);
+                list_add_tail(&NODES[cpu], &HEAD);
+            }
+            woken
+        }
+    });
+}
+
 board::tests![
+    a_carefully_empty_waiter_sees_its_wakers_answer,
     removals_and_splices_keep_the_list_whole,
     timer_interrupts_share_the_list,
     neighbours_leave_at_once,

@@ -2,6 +2,7 @@
 
 //! Changes to a list that the caller has to itself. Each one checks first and writes afterwards.
 
+use super::arch::smp_store_release;
 use super::head::{after, before, is_node, ListHead};
 
 /// Makes `next` follow `prev`.
@@ -160,6 +161,25 @@ pub unsafe fn list_del_init(entry: *const ListHead) {
     unsafe {
         join(before(entry), after(entry));
         init_list_head(entry);
+    }
+}
+
+/// As [`list_del_init`], for an entry whose owner watches it with
+/// [`list_empty_careful`](super::list_empty_careful) and no lock. The store that the owner waits
+/// for is the last access to `entry`.
+///
+/// # Safety
+///
+/// The [module's contract](super#safety).
+#[inline]
+#[track_caller]
+pub unsafe fn list_del_init_careful(entry: *const ListHead) {
+    // SAFETY: the caller's contract covers the arguments and their neighbours.
+    unsafe {
+        join(before(entry), after(entry));
+        (*entry).set_prev(entry);
+        // Release: pairs with the acquire in `list_empty_careful`.
+        smp_store_release(&(*entry).next, entry.cast_mut());
     }
 }
 

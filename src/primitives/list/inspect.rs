@@ -5,7 +5,8 @@
 use core::fmt;
 use core::iter::FusedIterator;
 
-use super::head::{after, before, is_node, ListHead};
+use super::arch::smp_load_acquire;
+use super::head::{after, before, expect_node, is_node, ListHead};
 
 /// Whether the list of `head` has no nodes.
 ///
@@ -17,6 +18,29 @@ use super::head::{after, before, is_node, ListHead};
 pub unsafe fn list_empty(head: *const ListHead) -> bool {
     // SAFETY: the caller's contract.
     unsafe { list_is_first(head, head) }
+}
+
+/// Whether `head` is an empty list, asked without the list's lock. It follows no link.
+///
+/// If [`list_del_init_careful`](super::list_del_init_careful) of `head` made it so, the caller sees
+/// all that the remover did before, and may free `head`.
+///
+/// # Safety
+///
+/// `head` is live. Meanwhile `list_*` calls may change its list, but none may poison `head`.
+#[inline]
+#[track_caller]
+pub unsafe fn list_empty_careful(head: *const ListHead) -> bool {
+    // SAFETY: the caller's contract.
+    let links = unsafe { &*head };
+    // Acquire: pairs with the release in `list_del_init_careful`.
+    expect_node(smp_load_acquire(&links.next)) == head && links.prev() == head
+}
+
+/// Whether a walk that has come to `node` is back at `head`. It only compares the pointers.
+#[inline]
+pub fn list_is_head(node: *const ListHead, head: *const ListHead) -> bool {
+    node == head
 }
 
 /// Whether the list of `head` has exactly one node.

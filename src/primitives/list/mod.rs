@@ -9,13 +9,14 @@
 //!
 //! # Safety
 //!
-//! Every function here is `unsafe`, under this contract:
+//! Every function here that reads a link is `unsafe`, under this contract:
 //!
 //! - Each argument, and each node on the same list as one, is a live [`ListHead`] that does not
 //!   move while it is linked.
 //! - A node to be added is on no list.
 //! - During a `list_*` call that changes a list, nothing else uses that list. During one that
-//!   reads it, and while an iterator lives, nothing else changes it.
+//!   reads it, and while an iterator lives, nothing else changes it. [`list_empty_careful`] is the
+//!   exception to both.
 //! - The `smp_list_*` functions have [further rules](smp_list_del#safety).
 //!
 //! # Panics
@@ -56,13 +57,13 @@ use super::arch;
 
 pub use edit::{
     init_list_head, list_add, list_add_tail, list_bulk_move_tail, list_cut_before,
-    list_cut_position, list_del, list_del_init, list_move, list_move_tail, list_replace,
-    list_replace_init, list_rotate_left, list_rotate_to_front, list_splice, list_splice_tail,
-    list_swap,
+    list_cut_position, list_del, list_del_init, list_del_init_careful, list_move, list_move_tail,
+    list_replace, list_replace_init, list_rotate_left, list_rotate_to_front, list_splice,
+    list_splice_tail, list_swap,
 };
 pub use head::ListHead;
 pub use inspect::{
-    list_empty, list_is_first, list_is_last, list_is_singular, list_iter, list_validate,
-    Corruption, Iter,
+    list_empty, list_empty_careful, list_is_first, list_is_head, list_is_last, list_is_singular,
+    list_iter, list_validate, Corruption, Iter,
 };
 pub use smp::{smp_list_add, smp_list_del, smp_list_splice};

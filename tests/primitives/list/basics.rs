@@ -2,7 +2,9 @@
 
 //! Heads, walks, the validator and `container_of!`.
 
-use std::ptr;
+use std::cell::Cell;
+use std::sync::mpsc;
+use std::{ptr, thread};
 
 use smp_mm::list::{self, Corruption};
 use smp_mm::{container_of, ListHead};
@@ -103,4 +105,51 @@ fn the_validator_finds_every_wrong_link() {
             assert_eq!(verdict(1, link), (to != prev).then_some(Corruption::Mismatch(prev)));
         }
     }
+}
+
+#[test]
+fn a_head_with_either_link_elsewhere_is_not_carefully_empty() {
+    for direction in 0..2 {
+        let arena = Arena::new(2);
+        let head = arena.build(0, 0..0);
+        arena.redirect(0, direction, arena.link(1));
+        // SAFETY: the head is live.
+        assert!(!unsafe { list::list_empty_careful(head) });
+    }
+}
+
+#[test]
+fn stress_a_waiter_frees_its_entry_once_it_is_carefully_empty() {
+    struct Waiter {
+        link: ListHead,
+        answer: Cell<u32>,
+    }
+    const ROUNDS: u32 = 2000;
+    static QUEUE: ListHead = ListHead::empty(&QUEUE);
+    let (joined, waiters) = mpsc::channel();
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            for round in waiters {
+                // SAFETY: the waiter has handed the list over, and waits for the removal.
+                unsafe {
+                    (*container_of!(QUEUE.next(), Waiter, link)).answer.set(round);
+                    list::list_del_init_careful(QUEUE.next());
+                }
+            }
+        });
+        for round in 1..=ROUNDS {
+            let waiter = Box::new(Waiter { link: ListHead::new(), answer: Cell::new(0) });
+            let whole: *const Waiter = &*waiter;
+            // SAFETY: the box stays until it has left the list, which the waker is not yet using.
+            unsafe {
+                list::list_add(&raw const (*whole).link, &QUEUE);
+                joined.send(round).unwrap();
+                while !list::list_empty_careful(&waiter.link) {
+                    thread::yield_now();
+                }
+            }
+            assert_eq!(waiter.answer.get(), round);
+        }
+        drop(joined);
+    });
 }

@@ -51,9 +51,16 @@ fn binary_refused(arena: &Arena, message: &str, call: Binary, a: usize, b: usize
 /// Passes `bad` in each place where a function needs a linked node or a head.
 fn refused_everywhere(arena: &Arena, message: &str, bad: usize) {
     // SAFETY: the node is live, and the function only reads.
-    let asks: [Unary; 3] =
-        unsafe { [|it| _ = list_empty(it), |it| _ = list_is_singular(it), |it| _ = list_iter(it)] };
-    for call in [list_del, list_del_init, smp_list_del, list_rotate_left].into_iter().chain(asks) {
+    let asks: [Unary; 4] = unsafe {
+        [
+            |it| _ = list_empty(it),
+            |it| _ = list_empty_careful(it),
+            |it| _ = list_is_singular(it),
+            |it| _ = list_iter(it),
+        ]
+    };
+    let changes = [list_del, list_del_init, list_del_init_careful, smp_list_del, list_rotate_left];
+    for call in changes.into_iter().chain(asks) {
         unary_refused(arena, message, call, bad);
     }
     for call in [list_add, list_add_tail, smp_list_add] {
@@ -101,7 +108,7 @@ fn a_link_to_a_decoy_is_refused_before_the_decoy_is_written() {
         for decoy in [ZEROED, EMPTY, OTHER] {
             let arena = fixture();
             arena.redirect(MIDDLE, direction, arena.link(decoy));
-            for call in [list_del, list_del_init] {
+            for call in [list_del, list_del_init, list_del_init_careful] {
                 unary_refused(&arena, "list corruption", call, MIDDLE);
             }
             for call in [list_replace, list_swap, list_move, list_move_tail] {

@@ -8,7 +8,7 @@ mod model;
 
 use std::ops::Range;
 
-use smp_mm::{container_of, list, ListHead};
+use smp_mm::{container_of, list, list_entry_is_head, ListHead};
 
 type Link = *const ListHead;
 
@@ -54,6 +54,12 @@ impl Arena {
             assert_eq!(links.len(), len);
             assert!(list::list_iter(head).rev().eq(links.iter().rev().copied()));
             assert_eq!(list::list_empty(head), len == 0);
+            assert_eq!(list::list_empty_careful(head), len == 0);
+            for link in links.iter().copied().chain([head]) {
+                let entry = container_of!(link, Node, link);
+                assert_eq!(list::list_is_head(link, head), !links.contains(&link));
+                assert_eq!(list_entry_is_head!(entry, head, Node, link), !links.contains(&link));
+            }
             assert_eq!(list::list_is_singular(head), len == 1);
             for (at, &link) in links.iter().enumerate() {
                 assert_eq!(list::list_is_first(link, head), at == 0);

@@ -142,7 +142,7 @@ impl Twin {
                 self.forget(entry);
             }
             1 => {
-                self.call1(list_del_init, entry);
+                self.call1(if rng.bool() { list_del_init } else { list_del_init_careful }, entry);
                 assert_eq!(self.arena.read(entry), []);
                 self.forget(entry);
             }
