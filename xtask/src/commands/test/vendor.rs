@@ -9,7 +9,7 @@ use crate::{root, setup, target_dir, Result};
 use std::fs;
 
 pub(super) const PART: Part =
-    Part { about: "the vendored tree as a crate and as a module, with plain rustc", run };
+    Part { about: "the vendored tree as a crate, as a module and on Linux's atomics", run };
 
 /// The lints that Linux 6.12 turns on.
 const KERNEL_LINTS: [&str; 12] = [
@@ -34,7 +34,7 @@ fn run() -> Result {
         fs::remove_dir_all(&dir)?;
     }
     vendor(&dir.join("smp_mm"))?;
-    for name in ["kernel.rs", "program.rs", "clippy.toml"] {
+    for name in ["kernel.rs", "linux.rs", "program.rs", "clippy.toml"] {
         fs::copy(root().join("tests/vendor").join(name), dir.join(name))?;
     }
     let tool = |name: &str, args: &str| {
@@ -44,16 +44,26 @@ fn run() -> Result {
         tool
     };
 
-    for (form, source) in [("a crate", "smp_mm/lib.rs"), ("a module", "kernel.rs")] {
+    let check = |form: &str, source: &str, externs: &[&str]| -> Result {
         step(format_args!("the vendored tree as {form}"));
         let library = format!("--crate-type=rlib --crate-name=tree {source}");
+        let build = |name: &str| {
+            let mut build = tool(name, &library);
+            build.args(externs);
+            build
+        };
         let lints = KERNEL_LINTS.map(|lint| format!("--deny={lint}"));
-        tool("clippy-driver", &library).arg("--emit=metadata").args(lints).run()?;
-        tool("rustdoc", &library).arg("--deny=rustdoc::unescaped_backticks").run()?;
-        tool("rustc", &library).run()?;
+        build("clippy-driver").arg("--emit=metadata").args(lints).run()?;
+        build("rustdoc").arg("--deny=rustdoc::unescaped_backticks").run()?;
+        build("rustc").run()?;
         let module = (source == "kernel.rs").then_some("--cfg=as_module");
-        tool("rustc", "program.rs --extern=tree=libtree.rlib").args(module).run()?;
-        command(dir.join("program")).run()?;
-    }
-    Ok(())
+        tool("rustc", "program.rs -L. --extern=tree=libtree.rlib").args(module).run()?;
+        command(dir.join("program")).run()
+    };
+    check("a crate", "smp_mm/lib.rs", &[])?;
+    check("a module", "kernel.rs", &[])?;
+
+    fs::copy(root().join("examples/linux/atomic.rs"), dir.join("smp_mm/arch/atomic.rs"))?;
+    tool("rustc", "--crate-type=rlib --crate-name=kernel linux.rs").run()?;
+    check("a module on Linux's atomics", "kernel.rs", &["--extern=kernel=libkernel.rlib"])
 }
