@@ -21,6 +21,7 @@ registry! { COMMANDS: [Subcommand] = COMMAND in
     cargo,
     demo,
     fmt,
+    hits,
     linux,
     mutate,
     test,
