@@ -69,7 +69,7 @@ impl<'a, A: Adapter, P: Platform, const N: usize> List<'a, A, P, N> {
         if !is_open(&self.head) {
             drop(self.lock());
         }
-        let section = Section::<P>::enter();
+        let section = Section::<P>::enter_unwinding();
         let _shared = self.lock.shared(section.cpu());
         // SAFETY: the head is open, and shared mode admits only `smp_list_*` calls. A remover
         // needs the link to have our id. The batch's invariant gives ours.
@@ -118,7 +118,7 @@ impl<'a, A: Adapter, P: Platform, const N: usize> List<'a, A, P, N> {
         links: &[(&Link, *const ListHead)],
         mut unlinked: impl FnMut(*const ListHead),
     ) {
-        let section = Section::<P>::enter();
+        let section = Section::<P>::enter_unwinding();
         let mut shared = self.lock.shared(section.cpu());
         for &(link, node) in links {
             if !link.claim_from(self.id()) {
@@ -148,7 +148,7 @@ impl<'a, A: Adapter, P: Platform, const N: usize> List<'a, A, P, N> {
     /// Its holder must go through the guard: the other calls of `List` wait for it to be dropped.
     #[inline]
     pub fn lock(self: Pin<&Self>) -> ListGuard<'_, 'a, A, P, N> {
-        let (list, section) = (self.get_ref(), Section::enter());
+        let (list, section) = (self.get_ref(), Section::enter_unwinding());
         let hold = list.lock.exclusive();
         // SAFETY: we have the list to ourselves, and it is pinned.
         unsafe { open(&list.head) };
@@ -159,7 +159,7 @@ impl<'a, A: Adapter, P: Platform, const N: usize> List<'a, A, P, N> {
     #[inline]
     #[must_use = "the list is released when the guard is dropped"]
     pub fn try_lock(self: Pin<&Self>) -> Option<ListGuard<'_, 'a, A, P, N>> {
-        let (list, section) = (self.get_ref(), Section::enter());
+        let (list, section) = (self.get_ref(), Section::enter_unwinding());
         let hold = list.lock.try_exclusive()?;
         // SAFETY: we have the list to ourselves, and it is pinned.
         unsafe { open(&list.head) };

@@ -26,7 +26,7 @@ impl<K: Kernel> PageHandle<K> {
     }
 
     fn activate(&self) {
-        let (page, section) = (self.page(), Section::enter());
+        let (page, section) = (self.page(), Section::enter_unwinding());
         let inactive = |place: Place<K>| place.list() == LruList::Inactive;
         if let Some(old) = take_off(page, inactive, true, &section) {
             page.take(REFERENCED);
@@ -60,7 +60,7 @@ impl<K: Kernel> Lru<K> {
     /// [`LruError::NotHere`] if it is not on this LRU, or is isolated.
     #[doc(alias = "rotate_reclaimable_page")]
     pub fn rotate(&'static self, page: &PageHandle<K>) -> Result<(), LruError> {
-        let (page, section) = (page.page(), Section::enter());
+        let (page, section) = (page.page(), Section::enter_unwinding());
         take_off(page, |place| place.is_on(self), true, &section).ok_or(LruError::NotHere)?;
         page.take(REFERENCED);
         self.account(LruList::Inactive, page.frames(), &section);
@@ -83,7 +83,7 @@ impl<K: Kernel> Lru<K> {
         let mut left = n.min(self.frames(LruList::Active));
         let (mut first_spared, mut demoted) = (None, 0);
         while left != 0 {
-            let section = Section::enter();
+            let section = Section::enter_unwinding();
             let mut lists = self.exclusive(&section);
             let (mut hot, mut cold, mut frames) = (Ring::new(), Ring::new(), 0_usize);
             for _ in 0..left.min(CHUNK) {

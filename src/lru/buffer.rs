@@ -52,7 +52,7 @@ impl<K: Kernel> Lru<K> {
     /// As [`add`](Self::add).
     #[inline]
     pub fn add_to(&'static self, page: &PageHandle<K>, list: LruList) -> Result<(), LruError> {
-        self.buffer(page.page(), None, list, &Section::enter())
+        self.buffer(page.page(), None, list, &Section::enter_unwinding())
     }
 
     /// Puts `page` in this CPU's buffer if its place is `from`: none, or `Moving` in our hands.
@@ -105,7 +105,7 @@ impl<K: Kernel> Lru<K> {
     #[doc(alias = "lru_add_drain_all")]
     pub fn drain(&'static self) {
         for slot in self.cpus.iter() {
-            let section = Section::enter();
+            let section = Section::enter_unwinding();
             let mut buffers = slot.buffers.lock(&section);
             for (buffer, list) in buffers.iter_mut().zip([LruList::Inactive, LruList::Active]) {
                 if buffer.len() != 0 {

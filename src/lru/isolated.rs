@@ -34,7 +34,7 @@ impl<K: Kernel> Lru<K> {
         let place = Some(Place::new(self, list, Stage::Isolated, 0));
         let mut left = n;
         while left != 0 {
-            let section = Section::enter();
+            let section = Section::enter_unwinding();
             let mut lists = self.exclusive(&section);
             let (mut busy, mut frames, before) = (Ring::new(), 0_usize, isolated.len());
             for page in (0..left.min(CHUNK)).map_while(|_| lists.pop_cold(list)) {
@@ -67,7 +67,7 @@ impl<K: Kernel> Isolated<K> {
     /// Puts back the hottest `CHUNK` pages, and returns our references to them.
     fn put_back_chunk(&mut self) -> [Option<PageHandle<K>>; CHUNK] {
         let mut handles = [const { None }; CHUNK];
-        let section = Section::enter();
+        let section = Section::enter_unwinding();
         let (mut chunk, mut frames) = (Ring::new(), 0);
         // SAFETY: the invariant, by which the places and the references are ours to hand on.
         unsafe {
@@ -79,6 +79,8 @@ impl<K: Kernel> Isolated<K> {
             self.lru.account(self.list, frames, &section);
             self.lru.exclusive(&section).link(chunk, self.list, End::Cold);
         }
+        // Before `handles` is the result, which a panic here would leak.
+        drop(section);
         handles
     }
 }

@@ -76,7 +76,7 @@ impl<K: Kernel> Lru<K> {
     /// [`LruError::NotHere`] if it is not on this LRU, or is isolated.
     #[inline]
     pub fn remove(&self, page: &PageHandle<K>) -> Result<LruList, LruError> {
-        let (page, section) = (page.page(), Section::enter());
+        let (page, section) = (page.page(), Section::enter_unwinding());
         prefetch_neighbours(&page.node);
         self.unlink_quickly(page, &section)
             .or_else(|| take_off(page, |place| place.is_on(self), false, &section))
@@ -103,7 +103,7 @@ impl<K: Kernel> Lru<K> {
         // An exclusive holder must not wait for memory. A shared one works while lines arrive.
         let ahead = if few_cpus { CHUNK } else { LOOKAHEAD };
         pages.iter().take(ahead).for_each(|page| prefetch_neighbours(&page.node));
-        let section = Section::enter();
+        let section = Section::enter_unwinding();
         let mut rest = if let Some(lists) = few_cpus.then(|| lru.try_exclusive(&section)).flatten()
         {
             self.sweep(pages, CHUNK, &section, |page, at| lists.unlink(page, at, None))

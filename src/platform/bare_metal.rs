@@ -2,9 +2,8 @@
 
 //! The platform for a kernel without a scheduler.
 
-use super::Platform;
+use super::{slot_of, Platform, SLOTS};
 use crate::arch::irq::{local_irq_save, IrqGuard};
-use crate::sync::{slot_of, SLOTS};
 
 /// Masks interrupts through [`arch`](crate::arch), and waits by spinning.
 ///

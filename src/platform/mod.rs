@@ -3,21 +3,29 @@
 //! What the crate asks of a kernel, and two ready-made answers.
 
 arch::with_irq! { mod bare_metal; }
+mod barrier;
 #[cfg(feature = "std")]
 mod host;
 mod section;
+mod slot;
 
 arch::with_irq! { pub use bare_metal::BareMetal; }
+pub(crate) use barrier::BarrierHooks;
+pub use barrier::CpuBarrier;
 #[cfg(feature = "std")]
 pub use host::Host;
 pub(crate) use section::{for_each_chunk, no_unwind, relax, Section, CHUNK};
+pub(crate) use slot::{slot_of, SLOTS};
 
 use crate::{arch, Wait, WaitWord};
 
 /// A kernel's interrupt masking, CPU numbers and sleeping.
 ///
-/// A wrong implementation may be slow or may deadlock. It cannot corrupt memory. A panic in a hook
-/// aborts where unwinding would leave a lock half taken.
+/// A wrong implementation may be slow or may deadlock. It cannot corrupt memory.
+///
+/// A panic in `enter`, `cpu` or `wait` unwinds, and leaves nothing locked or leaked. Only inside a
+/// `lock_api` lock, which cannot be left half taken, does it abort. A panic in `relax` or in `wake`
+/// aborts. So does one in dropping a `Guard`, but in the calls of a list, an LRU or a mutex.
 ///
 /// `BareMetal` (on kernel targets) and `Host` (with the `std` feature) are ready to use.
 ///
@@ -78,7 +86,7 @@ pub trait Platform: 'static {
         Self::relax();
     }
 
-    /// Wakes as [`Wait::wake`] says.
+    /// Wakes as [`Wait::wake`] says. A panic in it aborts, since a lock is half released.
     #[inline]
     fn wake(address: usize) {
         let _ = address;
@@ -93,6 +101,6 @@ impl<P: Platform> Wait for P {
 
     #[inline]
     fn wake(address: usize) {
-        <P as Platform>::wake(address);
+        no_unwind(|| <P as Platform>::wake(address));
     }
 }

@@ -3,7 +3,7 @@
 //! How the crate itself calls a [`Platform`].
 
 use core::marker::PhantomData;
-use core::mem;
+use core::mem::{self, ManuallyDrop};
 
 use super::Platform;
 
@@ -12,20 +12,49 @@ use super::Platform;
 /// It carries the CPU's number, so that an operation calls no hook but `relax` once it has begun.
 pub(crate) struct Section<P: Platform> {
     cpu: usize,
-    _guard: P::Guard,
+    guard: ManuallyDrop<P::Guard>,
+    may_unwind: bool,
     this_cpu: PhantomData<*const ()>,
 }
 
 impl<P: Platform> Section<P> {
+    /// A section whose end aborts if it panics. A function makes its result before it drops its
+    /// locals, and unwinding from one of them would leak that.
     #[inline]
     pub(crate) fn enter() -> Self {
-        let guard = P::enter();
-        Self { cpu: P::cpu(), _guard: guard, this_cpu: PhantomData }
+        Self::new(false)
+    }
+
+    /// A section whose end may unwind, for a caller that then has no lock or page to lose.
+    #[inline]
+    pub(crate) fn enter_unwinding() -> Self {
+        Self::new(true)
+    }
+
+    #[inline(always)]
+    fn new(may_unwind: bool) -> Self {
+        let guard = ManuallyDrop::new(P::enter());
+        let mut section = Self { cpu: 0, guard, may_unwind, this_cpu: PhantomData };
+        section.cpu = P::cpu();
+        section
     }
 
     #[inline]
     pub(crate) fn cpu(&self) -> usize {
         self.cpu
+    }
+}
+
+impl<P: Platform> Drop for Section<P> {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: this runs once, and nothing uses the guard again.
+        let mut end = || unsafe { ManuallyDrop::drop(&mut self.guard) };
+        if self.may_unwind {
+            end();
+        } else {
+            no_unwind(end);
+        }
     }
 }
 
@@ -57,7 +86,7 @@ pub(crate) fn relax<P: Platform>() {
 
 /// Runs `step`, and aborts if it panics.
 #[inline(always)]
-pub(crate) fn no_unwind(step: impl FnOnce()) {
+pub(crate) fn no_unwind<R>(step: impl FnOnce() -> R) -> R {
     struct Abort;
 
     impl Drop for Abort {
@@ -70,6 +99,7 @@ pub(crate) fn no_unwind(step: impl FnOnce()) {
     }
 
     let abort = Abort;
-    step();
+    let result = step();
     mem::forget(abort);
+    result
 }

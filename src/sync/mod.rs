@@ -12,20 +12,18 @@
 mod mutex;
 mod per_cpu;
 mod rcu;
-mod retired;
 mod two_mode;
 #[cfg(not(smp_mm_loom))]
 mod vm_lock;
 
 pub use mutex::{IrqMutex, IrqMutexGuard};
-pub use rcu::{Rcu, RcuGuard};
-pub use retired::RcuHead;
+pub use rcu::{Rcu, RcuGuard, RcuHead};
 pub use two_mode::{RawTwoModeLock, TwoModeLock};
 #[cfg(not(smp_mm_loom))]
 pub use vm_lock::{RawVmLock, VmLock};
 
+pub(crate) use crate::platform::{slot_of, SLOTS};
 pub(crate) use mutex::{SpinGuard, SpinLock};
-pub(crate) use per_cpu::{array_of, slot_of, Line, PerCpu, SLOTS};
-pub(crate) use rcu::Waiting;
-pub(crate) use retired::{NoMemory, Retired};
+pub(crate) use per_cpu::{array_of, Line, PerCpu};
+pub(crate) use rcu::{NoMemory, Retired, Waiting};
 pub(crate) use two_mode::{ExclusiveHold, SharedHold};

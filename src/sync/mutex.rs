@@ -108,6 +108,11 @@ impl<T, P: Platform> SpinLock<T, P> {
         self.0.lock()
     }
 
+    /// For a lock that no interrupt takes, when the platform has failed to give a section.
+    pub(crate) fn lock_unmasked(&self) -> SpinGuard<'_, T, P> {
+        self.0.lock()
+    }
+
     #[inline]
     pub(crate) fn try_lock<'a>(&'a self, _: &'a Section<P>) -> Option<SpinGuard<'a, T, P>> {
         #[cfg(smp_mm_trace)]
@@ -155,7 +160,7 @@ impl<T, P: Platform> IrqMutex<T, P> {
     /// Spins until it has the lock.
     #[inline]
     pub fn lock(&self) -> IrqMutexGuard<'_, T, P> {
-        let section = Section::enter();
+        let section = Section::enter_unwinding();
         IrqMutexGuard { held: self.0 .0.lock(), _section: section, value: PhantomData }
     }
 
@@ -163,7 +168,7 @@ impl<T, P: Platform> IrqMutex<T, P> {
     #[inline]
     #[must_use = "the lock is released when the guard is dropped"]
     pub fn try_lock(&self) -> Option<IrqMutexGuard<'_, T, P>> {
-        let section = Section::enter();
+        let section = Section::enter_unwinding();
         Some(IrqMutexGuard { held: self.0 .0.try_lock()?, _section: section, value: PhantomData })
     }
 

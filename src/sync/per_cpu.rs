@@ -5,10 +5,9 @@
 use core::ops::Deref;
 
 use crate::arch::atomic::Ordering::Relaxed;
-use crate::arch::atomic::{const_fn, AtomicUsize, MODELLED};
-
-/// How many CPUs get a slot to themselves.
-pub(crate) const SLOTS: usize = if MODELLED { 2 } else { 64 };
+use crate::arch::atomic::{const_fn, AtomicUsize};
+use crate::platform::slot_of;
+pub(super) use crate::platform::SLOTS;
 
 /// An array of copies of a constructor call, inside a `const_fn!`.
 macro_rules! array_of {
@@ -32,22 +31,6 @@ impl<T> Deref for Line<T> {
     #[inline]
     fn deref(&self) -> &T {
         &self.0
-    }
-}
-
-/// Which of `N` slots belongs to `cpu`.
-#[inline]
-pub(crate) fn slot_of<const N: usize>(cpu: usize) -> usize {
-    #[cold]
-    fn spread(cpu: usize) -> usize {
-        // Sparse numbers differ in their high bits, which the multiplication spreads.
-        ((cpu as u32).wrapping_mul(0x9e37_79b9) >> 24) as usize
-    }
-
-    if cpu < N {
-        cpu
-    } else {
-        spread(cpu) % N
     }
 }
 

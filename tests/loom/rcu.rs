@@ -2,7 +2,11 @@
 
 //! The grace period: no reader that can see the old value outlasts it.
 
+mod asymmetric;
+
 use std::alloc::{GlobalAlloc, System};
+use std::cell::Cell;
+use std::panic::{catch_unwind, AssertUnwindSafe};
 use std::ptr::NonNull;
 use std::rc::Rc;
 
@@ -17,10 +21,21 @@ struct Object {
     head: RcuHead,
     /// Freeing the object writes this.
     data: Plain,
+    /// loom does not see this, so any thread may ask.
+    is_freed: Cell<bool>,
+}
+
+/// Frees what is left in a domain, before the schedule's objects go.
+struct Drain(&'static Rcu<Loom>);
+
+impl Drop for Drain {
+    fn drop(&mut self) {
+        self.0.synchronize();
+    }
 }
 
 struct World {
-    rcu: Rcu<Loom>,
+    rcu: &'static Rcu<Loom>,
     /// Relaxed, so that all ordering comes from the domain.
     linked: AtomicBool,
     object: &'static Object,
@@ -28,19 +43,38 @@ struct World {
 
 impl World {
     fn new() -> Rc<Self> {
+        Self::in_domain(keep(Rcu::new(&System)))
+    }
+
+    fn in_domain(rcu: &'static Rcu<Loom>) -> Rc<Self> {
         unsafe fn free(head: NonNull<RcuHead>, _: &dyn GlobalAlloc) {
             assert_unmasked("a deferred free");
             // SAFETY: the head starts an `Object` that lasts for the schedule.
-            unsafe { head.cast::<Object>().as_ref() }.data.increment();
+            let object = unsafe { head.cast::<Object>().as_ref() };
+            object.data.increment();
+            object.is_freed.set(true);
         }
 
-        let object = keep(Object { head: RcuHead::new(free), data: Plain::default() });
-        Rc::new(Self { rcu: Rcu::new(&System), linked: AtomicBool::new(true), object })
+        let object = keep(Object {
+            head: RcuHead::new(free),
+            data: Plain::default(),
+            is_freed: false.into(),
+        });
+        keep(Drain(rcu));
+        Rc::new(Self { rcu, linked: AtomicBool::new(true), object })
+    }
+
+    fn head(&self) -> NonNull<RcuHead> {
+        NonNull::from(self.object).cast()
+    }
+
+    fn read(&self) -> bool {
+        let _section = self.rcu.read();
+        self.look()
     }
 
     /// Whether it found the object.
-    fn read(&self) -> bool {
-        let _section = self.rcu.read();
+    fn look(&self) -> bool {
         self.linked.load(Relaxed).then(|| assert_eq!(self.object.data.get(), 0)).is_some()
     }
 
@@ -54,8 +88,8 @@ impl World {
     fn unlink_and_defer(&self) -> bool {
         self.linked.store(false, Relaxed);
         // SAFETY: it is unlinked, lasts for the schedule, and is deferred once.
-        unsafe { self.rcu.defer(NonNull::from(self.object).cast()) };
-        self.object.data.get() == 1
+        unsafe { self.rcu.defer(self.head()) };
+        self.object.is_freed.get()
     }
 }
 
@@ -115,4 +149,18 @@ fn a_grace_period_that_another_cpu_advances_still_waits() {
         race(&World::new(), [World::read, World::unlink_and_wait, advance])[0]
     });
     assert_eq!(found, [false, true]);
+}
+
+/// The count holds 8 under loom.
+#[test]
+fn a_full_count_of_sections_panics_and_stays_right() {
+    model(|| {
+        let rcu = Rcu::<smp_mm::Host>::new(&System);
+        let sections = [(); 1 + 8].map(|()| rcu.read());
+        let refusal = catch_unwind(AssertUnwindSafe(|| rcu.read())).unwrap_err();
+        assert_eq!(refusal.downcast_ref(), Some(&"Rcu misuse: too many read sections"));
+        assert!(!rcu.try_synchronize());
+        drop(sections);
+        assert!(rcu.try_synchronize());
+    });
 }

@@ -66,6 +66,7 @@ impl Run {
         if !self.overlapping(first..=last).is_empty() {
             assert_eq!(result, Err(FillError::Cache(CacheError::Occupied)));
         } else if result == Err(FillError::Cache(CacheError::NoMemory)) {
+            assert!(self.machine.heap.stop_failing());
             self.starved += 1;
         } else {
             assert_eq!(result, Ok(()));
@@ -171,7 +172,6 @@ fn each_allocation_can_fail_and_change_nothing() {
         for spared in 0..allocations {
             machine.heap.fail_after(spared);
             assert_eq!(run(machine, seed, 60), 1, "seed {seed}, allocation {spared}");
-            assert!(machine.heap.stop_failing());
         }
     }
 }

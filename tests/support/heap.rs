@@ -15,13 +15,25 @@ pub struct Heap {
     bytes: AtomicUsize,
     calls: AtomicUsize,
     fail_at: AtomicUsize,
+    limit: AtomicUsize,
 }
 
 impl Heap {
     /// A heap, and an RCU domain that allocates from it.
     pub fn with_rcu() -> (&'static Self, &'static Rcu<Checked>) {
-        let heap = keep(Self { bytes: 0.into(), calls: 0.into(), fail_at: usize::MAX.into() });
+        let heap = Self::kept();
         (heap, keep(Rcu::new(heap)))
+    }
+
+    /// A heap for the rest of the process.
+    pub fn kept() -> &'static Self {
+        let [bytes, calls, fail_at, limit] = [0, 0, usize::MAX, usize::MAX].map(AtomicUsize::new);
+        keep(Self { bytes, calls, fail_at, limit })
+    }
+
+    /// Fails each allocation that would take the heap beyond `bytes`.
+    pub fn limit_to(&self, bytes: usize) {
+        self.limit.store(bytes, Relaxed);
     }
 
     /// How many bytes are allocated.
@@ -34,12 +46,12 @@ impl Heap {
         self.calls.load(Relaxed)
     }
 
-    /// Lets `n` allocations succeed, and fails the one after them.
+    /// Lets `n` allocations succeed, and fails all after them.
     pub fn fail_after(&self, n: usize) {
         self.fail_at.store(self.calls() + n, Relaxed);
     }
 
-    /// Cancels [`fail_after`](Self::fail_after), and says whether its allocation had failed.
+    /// Cancels [`fail_after`](Self::fail_after), and says whether an allocation had failed.
     pub fn stop_failing(&self) -> bool {
         self.fail_at.swap(usize::MAX, Relaxed) < self.calls()
     }
@@ -57,7 +69,9 @@ fn refuse_masked() {
 unsafe impl GlobalAlloc for Heap {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         refuse_masked();
-        if self.calls.fetch_add(1, Relaxed) == self.fail_at.load(Relaxed) {
+        if self.calls.fetch_add(1, Relaxed) >= self.fail_at.load(Relaxed)
+            || self.bytes() + layout.size() > self.limit.load(Relaxed)
+        {
             return std::ptr::null_mut();
         }
         self.bytes.fetch_add(layout.size(), Relaxed);

@@ -31,33 +31,18 @@ impl RcuHead {
         Self { next: Cell::new(None), free }
     }
 
-    /// The head for a `#[repr(C)]` `T` that starts with it and comes from [`allocate`].
+    /// The head for a `#[repr(C)]` `T` that starts with it and comes from `Rcu::allocate`.
     pub(crate) const fn first_in<T>() -> Self {
         // SAFETY: whoever retires the head promises that it starts such a `T`.
         Self::new(|head, allocator| unsafe { deallocate(head.cast::<T>(), allocator) })
     }
 }
 
-/// Moves what `make` returns to the heap.
-#[inline]
-pub(super) fn allocate<T>(
-    allocator: &dyn GlobalAlloc,
-    make: impl FnOnce() -> T,
-) -> Result<NonNull<T>, NoMemory> {
-    const { assert!(size_of::<T>() != 0) };
-    // SAFETY: the size is not zero.
-    let memory = NonNull::new(unsafe { allocator.alloc(Layout::new::<T>()) });
-    let object = memory.ok_or(NoMemory)?.cast::<T>();
-    // SAFETY: fresh memory with the layout of a `T`.
-    unsafe { object.write(make()) };
-    Ok(object)
-}
-
 /// Drops `object` and frees its memory.
 ///
 /// # Safety
 ///
-/// It comes from [`allocate`] on the same allocator, and nothing else can reach it.
+/// It comes from `Rcu::allocate` with the same allocator, and nothing else can reach it.
 #[inline]
 pub(super) unsafe fn deallocate<T>(object: NonNull<T>, allocator: &dyn GlobalAlloc) {
     // SAFETY: the caller's contract.
@@ -76,6 +61,10 @@ pub(crate) struct Retired {
     len: usize,
 }
 
+/// Names an object of a [`Retired`].
+#[derive(Clone, Copy)]
+pub(super) struct Position(NonNull<RcuHead>);
+
 // SAFETY: `push` requires objects that any CPU may free.
 unsafe impl Send for Retired {}
 
@@ -89,6 +78,18 @@ impl Retired {
         self.len
     }
 
+    /// A queue that takes over the object of `head`.
+    ///
+    /// # Safety
+    ///
+    /// As [`push`](Self::push).
+    #[inline]
+    pub(super) unsafe fn of(head: NonNull<RcuHead>) -> Self {
+        // SAFETY: the head is live, and ours from here on.
+        unsafe { head.as_ref().next.set(None) };
+        Self { ends: Some((head, head)), len: 1 }
+    }
+
     /// Takes over the object of `head`.
     ///
     /// # Safety
@@ -96,9 +97,26 @@ impl Retired {
     /// As [`Rcu::defer`](super::Rcu::defer), by the time this queue is handed to that domain.
     #[inline]
     pub(crate) unsafe fn push(&mut self, head: NonNull<RcuHead>) {
-        // SAFETY: the head is live, and ours from here on.
-        unsafe { head.as_ref().next.set(None) };
-        self.append(Self { ends: Some((head, head)), len: 1 });
+        // SAFETY: the caller's contract.
+        self.append(unsafe { Self::of(head) });
+    }
+
+    pub(super) fn last(&self) -> Option<Position> {
+        self.ends.map(|(_, last)| Position(last))
+    }
+
+    /// Takes the first `len` objects, without a walk.
+    ///
+    /// # Safety
+    ///
+    /// `end` names the last of them.
+    pub(super) unsafe fn take_through(&mut self, Position(end): Position, len: usize) -> Self {
+        // SAFETY: the queue owns that head, which is live.
+        let rest = unsafe { end.as_ref().next.take() };
+        let front = Self { ends: self.ends.map(|(first, _)| (first, end)), len };
+        self.ends = rest.zip(self.ends.map(|(_, last)| last));
+        self.len -= len;
+        front
     }
 
     #[inline]

@@ -2,16 +2,32 @@
 
 //! The platform for threads of an operating system.
 
+#[cfg(target_os = "linux")]
+mod membarrier;
+#[cfg(not(target_os = "linux"))]
+mod membarrier {
+    pub(super) fn is_available() -> bool {
+        false
+    }
+
+    pub(super) fn run() {}
+}
+mod numbers;
+
 use core::cell::Cell;
 use core::time::Duration;
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
-use std::vec::Vec;
 use std::{thread, thread_local};
 
-use super::Platform;
+use super::{CpuBarrier, Platform, SLOTS};
 use crate::{arch, WaitWord};
 
 /// Treats each thread as a CPU. Waits really sleep, and long spins yield.
+///
+/// Its [`CpuBarrier`] is Linux's `membarrier`. The first read section of an asymmetric domain
+/// registers the process for it, which can take some milliseconds. Where that fails, and on other
+/// systems, no number is exclusive and such a domain works as any other. Forbidding the call after
+/// that aborts the process at the next barrier.
 #[derive(Clone, Copy, Debug)]
 pub enum Host {}
 
@@ -21,38 +37,10 @@ const SPINS_PER_YIELD: u32 = 128;
 /// Threads get no signals from the crate, so an abortable sleep ends this often to ask.
 const ABORT_POLL: Duration = Duration::from_millis(1);
 
-const UNNUMBERED: usize = usize::MAX;
-
-/// Which numbers belong to a running thread.
-static NUMBERS: Mutex<Vec<bool>> = Mutex::new(Vec::new());
-
 static QUEUES: [(Mutex<()>, Condvar); 61] = [const { (Mutex::new(()), Condvar::new()) }; 61];
 
 thread_local! {
-    static NUMBER: Cell<usize> = const { Cell::new(UNNUMBERED) };
-    static LEASE: Lease = Lease::take();
     static SPINS: Cell<u32> = const { Cell::new(0) };
-}
-
-/// Holds the lowest free number until its thread ends, which keeps the numbers dense.
-struct Lease(usize);
-
-impl Lease {
-    fn take() -> Self {
-        let mut taken = lock(&NUMBERS);
-        let number = taken.iter().position(|taken| !taken).unwrap_or_else(|| {
-            taken.push(false);
-            taken.len() - 1
-        });
-        taken[number] = true;
-        Self(number)
-    }
-}
-
-impl Drop for Lease {
-    fn drop(&mut self) {
-        lock(&NUMBERS)[self.0] = false;
-    }
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -63,16 +51,6 @@ fn queue(address: usize) -> &'static (Mutex<()>, Condvar) {
     &QUEUES[address % QUEUES.len()]
 }
 
-#[cold]
-fn number_this_thread() -> usize {
-    // Taking a lease allocates, and the allocator may ask for the number. It shares one meanwhile,
-    // as does a thread that is already ending.
-    NUMBER.set(0);
-    let number = LEASE.try_with(|lease| lease.0).unwrap_or(0);
-    NUMBER.set(number);
-    number
-}
-
 impl Platform for Host {
     type Guard = ();
 
@@ -81,10 +59,7 @@ impl Platform for Host {
 
     #[inline]
     fn cpu() -> usize {
-        match NUMBER.get() {
-            UNNUMBERED => number_this_thread(),
-            number => number,
-        }
+        numbers::current()
     }
 
     fn relax() {
@@ -114,5 +89,23 @@ impl Platform for Host {
         // A waiter that saw the old value holds the mutex until it is asleep.
         drop(lock(mutex));
         sleepers.notify_all();
+    }
+}
+
+// SAFETY: the system call is such a barrier for every thread. A number below `SLOTS` is leased to one
+// thread, under a lock that `is_vacant` takes too. Without the call, no number is exclusive.
+unsafe impl CpuBarrier for Host {
+    fn barrier() {
+        if membarrier::is_available() {
+            membarrier::run();
+        }
+    }
+
+    fn is_exclusive(cpu: usize) -> bool {
+        cpu < SLOTS && membarrier::is_available()
+    }
+
+    fn is_vacant(cpu: usize) -> bool {
+        numbers::is_vacant(cpu)
     }
 }
