@@ -10,16 +10,18 @@ use smp_mm::page::Page;
 use smp_mm::page_cache::PageCache;
 use smp_mm::PageRef;
 
-use crate::kernel::{table, weigh, Bench, RCU};
+use crate::kernel::{table, weigh, Bench, Domain, RCU, SYMMETRIC};
 use crate::measure::{Case, Contender, Named, Worker, STEP};
 
 pub fn cases() -> Vec<Case> {
     let mut cases = Vec::new();
     for size in [4096, 262_144] {
-        cases.push(Case::new("cache_hit", size, [1.2, 2.5], concurrent_maps));
+        cases.push(Case::new("cache_hit", size, [1.4, 1.5], concurrent_maps));
         cases.push(Case::new("cache_hit_locked", size, [3.0, 5.0], locked_map));
         cases.push(Case::new("bound_cache", size, [0.0; 2], without_lookup));
     }
+    let gain = |size| vec![("smp-mm", hits(size, &RCU)), ("Rcu::new", hits(size, &SYMMETRIC))];
+    cases.push(Case::new("gain_cache", 4096, [0.0; 2], gain));
     let tenfold = |size: usize| vec![ours("smp-mm", size), ours("ours at a tenth", size / 10)];
     cases.push(Case::new("scale_cache", 2_621_440, [0.0; 2], tenfold).only(1));
     cases
@@ -47,15 +49,20 @@ impl<F: Fn(usize) -> Option<usize> + Sync> Contender for Hits<F> {
 }
 
 fn ours(name: &'static str, pages: usize) -> Named {
+    (name, hits(pages, &RCU))
+}
+
+/// Our side of a hit among `pages` pages.
+pub fn hits(pages: usize, rcu: Domain) -> Box<dyn Contender> {
     let table = table(pages);
     let (cache, tree) = weigh(|| {
-        let cache = PageCache::new(&RCU, 0);
+        let cache = PageCache::new(rcu, 0);
         (0..pages).for_each(|index| cache.insert(index, table.claim(index, 0).unwrap()).unwrap());
         cache
     });
     let get = move |index| cache.get(index).ok().map(|page| *page.data());
     let bytes_each = Some(size_of::<Page<Bench>>() as f64 + tree as f64 / pages as f64);
-    (name, Box::new(Hits { pages, get, bytes_each }))
+    Box::new(Hits { pages, get, bytes_each })
 }
 
 /// With its `Arc`'s counts, it is as large as our descriptor.

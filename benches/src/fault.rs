@@ -23,7 +23,7 @@ const VMAS: usize = 1000;
 
 pub fn cases() -> Vec<Case> {
     vec![
-        Case::new("fault_cycle", 4096, [1.0, 2.0], |pages| contenders(pages, THREADS)),
+        Case::new("fault_cycle", 4096, [1.3, 2.0], |pages| contenders(pages, THREADS)),
         Case::new("fault_one_file", 4096, [0.0; 2], |pages| contenders(pages, 1)).only(2),
     ]
 }

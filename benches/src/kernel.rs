@@ -11,6 +11,8 @@ use smp_mm::page::{FrameTable, Frames, Kernel, Page};
 use smp_mm::sync::Rcu;
 use smp_mm::Host;
 
+use crate::slabs::Slabs;
+
 /// Each case knows which frames are free, and a claim checks that, so there is no allocator.
 pub struct Bench;
 
@@ -50,30 +52,38 @@ thread_local! {
     static BYTES: Cell<usize> = const { Cell::new(0) };
 }
 
-/// The system allocator, with a count on each thread.
-struct Counting;
+/// An allocator, with a count on each thread.
+struct Counting<A>(A);
 
-// SAFETY: it passes each call on to the system allocator.
-unsafe impl GlobalAlloc for Counting {
+// SAFETY: it passes each call on.
+unsafe impl<A: GlobalAlloc> GlobalAlloc for Counting<A> {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         BYTES.set(BYTES.get().wrapping_add(layout.size()));
         // SAFETY: the caller's contract.
-        unsafe { System.alloc(layout) }
+        unsafe { self.0.alloc(layout) }
     }
 
     unsafe fn dealloc(&self, memory: *mut u8, layout: Layout) {
         BYTES.set(BYTES.get().wrapping_sub(layout.size()));
         // SAFETY: the caller's contract.
-        unsafe { System.dealloc(memory, layout) }
+        unsafe { self.0.dealloc(memory, layout) }
     }
 }
 
-pub static RCU: Rcu<Host> = Rcu::new(&Counting);
+/// An RCU domain, which brings its allocator.
+pub type Domain = &'static Rcu<Host>;
 
-/// What `build` returns, and how many bytes of [`RCU`] that holds.
+/// On the allocator that the Rust peers use.
+pub static RCU: Rcu<Host> = Rcu::asymmetric(&Counting(System));
+/// The same with read sections that need no barrier on all CPUs, to show what that gains.
+pub static SYMMETRIC: Rcu<Host> = Rcu::new(&Counting(System));
+/// On the kind of allocator that Linux's structures are given.
+pub static ON_SLABS: Rcu<Host> = Rcu::asymmetric(&Counting(Slabs));
+
+/// What `build` returns, and how many bytes of the domains that holds.
 pub fn weigh<T>(build: impl FnOnce() -> T) -> (T, usize) {
     let settled = || {
-        RCU.synchronize();
+        [&RCU, &SYMMETRIC, &ON_SLABS].into_iter().for_each(Rcu::synchronize);
         BYTES.get()
     };
     let before = settled();

@@ -82,6 +82,19 @@ impl Default for Cordyceps {
     }
 }
 
+impl Cordyceps {
+    /// Takes the page that was pushed first.
+    #[inline]
+    pub fn pop_oldest(&mut self) -> Option<&'static Descriptor<CordycepsLink>> {
+        // SAFETY: `push` took a reference that lives for ever.
+        self.0.pop_back().map(|page| unsafe { page.as_ref() })
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+}
+
 impl PlainList for Cordyceps {
     type Link = CordycepsLink;
 

@@ -15,10 +15,15 @@ pub struct Worker {
     pub id: usize,
     /// How many steps it has finished.
     pub steps: usize,
-    random: u64,
+    /// The state behind [`below`](Self::below).
+    pub random: u64,
 }
 
 impl Worker {
+    fn new(id: usize) -> Self {
+        Self { id, steps: 0, random: 0x9e37_79b9 * (id as u64 + 1) }
+    }
+
     /// A number below `limit`, from the same sequence for every contender.
     #[inline]
     pub fn below(&mut self, limit: usize) -> usize {
@@ -98,12 +103,13 @@ pub struct Effort {
 }
 
 /// Ours against the fastest peer.
+#[derive(Debug, PartialEq)]
 pub struct Outcome {
-    pub case: &'static str,
+    pub case: String,
     pub size: usize,
     pub threads: usize,
     pub aim: Option<f64>,
-    pub peer: &'static str,
+    pub peer: String,
     /// The lowest, median and highest of the rounds' ratios.
     pub ratio: [f64; 3],
     /// Wall-clock nanoseconds for each counted operation, ours and the peer's: the medians.
@@ -121,7 +127,7 @@ fn throughput(
     contender.prepare(threads);
     let (shared, gate) = (&*contender, Start::new(threads));
     let work = |id: usize| {
-        let mut worker = Worker { id, steps: 0, random: 0x9e37_79b9 * (id as u64 + 1) };
+        let mut worker = Worker::new(id);
         if !run.is_zero() {
             gate.wait(id);
         }
@@ -171,14 +177,33 @@ pub fn measure(case: &Case, effort: Effort, mut report: impl FnMut(Outcome)) {
         let peer = (1..rates.len()).max_by(|&a, &b| median(a).total_cmp(&median(b)));
         let peer = peer.expect("a case has a peer");
         report(Outcome {
-            case: case.name,
+            case: case.name.into(),
             size: case.size,
             threads,
             aim,
-            peer: contenders[peer].0,
+            peer: contenders[peer].0.into(),
             ratio: spread(rates[0].iter().zip(&rates[peer]).map(|(ours, theirs)| ours / theirs)),
             nanos: [0, peer].map(|at| 1e9 / median(at)),
             bytes: [0, peer].map(|at| contenders[at].1.bytes_each()),
         });
     }
+}
+
+/// Runs `steps` steps of each contender on this thread, untimed, and returns how many operations
+/// each has done. A profiler that collects only inside `profiled` sees neither set-up nor checks.
+pub fn repeat(case: &Case, steps: usize) -> Vec<(&'static str, usize)> {
+    #[inline(never)]
+    fn profiled(contender: &dyn Contender, steps: usize) -> usize {
+        let mut worker = Worker::new(0);
+        let step = |done| {
+            worker.steps = done;
+            contender.step(&mut worker)
+        };
+        (0..steps).map(step).take_while(|&operations| operations != 0).sum()
+    }
+    let run = |(name, mut contender): Named| {
+        contender.prepare(1);
+        (name, profiled(&*contender, steps))
+    };
+    (case.contenders)(case.size).into_iter().map(run).collect()
 }

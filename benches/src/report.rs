@@ -4,13 +4,41 @@
 
 use std::fmt::Write;
 
+use serde_json::Value;
+
 use crate::measure::Outcome;
 
 pub const TABLE_HEAD: &str = "\
 | case | size | threads | peer | ours, ns | peer, ns | ratio | lowest to highest | aim |
 |---|--:|--:|---|--:|--:|--:|--:|--:|";
 
+const SUMMARY_HEAD: &str = "\
+| case | size | fastest peer | ours, ns | ratio, 1 thread | aim | ratio, 2 threads | aim |
+|---|--:|---|--:|--:|--:|--:|--:|
+";
+
 impl Outcome {
+    /// The reverse of [`json`](Self::json).
+    pub fn parse(line: &str) -> Option<Self> {
+        let row: Value = serde_json::from_str(line).ok()?;
+        let number = |key: &str| row[key].as_f64();
+        Some(Self {
+            case: row["case"].as_str()?.into(),
+            size: row["size"].as_u64()? as usize,
+            threads: row["threads"].as_u64().filter(|threads| (1..=2).contains(threads))? as usize,
+            aim: number("aim"),
+            peer: row["peer"].as_str()?.into(),
+            ratio: [number("low")?, number("ratio")?, number("high")?],
+            nanos: [number("ours_ns")?, number("peer_ns")?],
+            bytes: ["ours_bytes", "peer_bytes"].map(number),
+        })
+    }
+
+    fn aim_cell(&self) -> String {
+        let aim = self.aim.map_or(String::new(), |aim| format!("{aim}"));
+        aim + if self.falls_short() { ", missed" } else { "" }
+    }
+
     fn falls_short(&self) -> bool {
         self.aim.is_some_and(|aim| self.ratio[1] < aim)
     }
@@ -21,11 +49,10 @@ impl Outcome {
             Some(bytes) => format!("{:.1} ({bytes:.1} B)", self.nanos[side]),
             None => format!("{:.1}", self.nanos[side]),
         });
-        let aim = self.aim.map_or(String::new(), |aim| format!("{aim}"));
-        let missed = if self.falls_short() { ", missed" } else { "" };
+        let aim = self.aim_cell();
         format!(
             "| {case} | {size} | {threads} | {peer} | {ours} | {theirs} | {ratio:.2} \
-             | {low:.2} to {high:.2} | {aim}{missed} |"
+             | {low:.2} to {high:.2} | {aim} |"
         )
     }
 
@@ -42,6 +69,31 @@ impl Outcome {
              \"ours_bytes\":{ours_bytes},\"peer_bytes\":{peer_bytes}}}"
         )
     }
+}
+
+/// `page` with its table of results replaced: a line for each case and size.
+pub fn update_page(page: &str, outcomes: &[Outcome]) -> Option<String> {
+    let (before, rest) = page.split_once(SUMMARY_HEAD)?;
+    let mut text = format!("{before}{SUMMARY_HEAD}");
+    for runs in outcomes.chunk_by(|a, b| (&a.case, a.size) == (&b.case, b.size)) {
+        let Outcome { case, size, nanos: [ours, _], bytes, .. } = &runs[0];
+        let mut peers: Vec<_> = runs.iter().map(|run| run.peer.as_str()).collect();
+        peers.dedup();
+        let bytes = match bytes {
+            [Some(ours), Some(theirs)] => format!(" ({ours:.0} B; {theirs:.0} B)"),
+            _ => String::new(),
+        };
+        text += &format!("| {case} | {size} | {} | {ours:.1}{bytes} |", peers.join("; "));
+        for threads in 1..=2 {
+            text += &runs.iter().find(|run| run.threads == threads).map_or(" | |".into(), |run| {
+                let [low, ratio, high] = run.ratio;
+                format!(" **{ratio:.2}** ({low:.2} to {high:.2}) | {} |", run.aim_cell())
+            });
+        }
+        text.push('\n');
+    }
+    text.extend(rest.split_inclusive('\n').skip_while(|line| line.starts_with('|')));
+    Some(text)
 }
 
 /// An SVG bar chart of the ratios that have an aim, on a logarithmic axis.
@@ -76,4 +128,27 @@ pub fn chart(outcomes: &[Outcome]) -> String {
         add(format_args!("<text x='{label:.1}' y='{text}'>{ratio:.2}</text>"));
     }
     svg + "</svg>\n"
+}
+
+#[test]
+fn a_row_survives_json_and_replaces_only_the_table_of_a_page() {
+    let outcome = |threads| Outcome {
+        case: "case".into(),
+        size: 8,
+        threads,
+        aim: (threads == 2).then_some(2.0),
+        peer: "peer".into(),
+        ratio: [1.0, 1.5, 2.5],
+        nanos: [10.0, 15.0],
+        bytes: [Some(64.0), None],
+    };
+    let rows = [1, 2].map(|threads| Outcome::parse(&outcome(threads).json()).unwrap());
+    assert_eq!(rows, [1, 2].map(outcome));
+    assert_eq!([outcome(3).json().as_str(), "{}", "case"].map(Outcome::parse), [None, None, None]);
+
+    let page = |row: &str| format!("a\n{SUMMARY_HEAD}{row}\n\n| b |\n");
+    let cell = "**1.50** (1.00 to 2.50)";
+    let row = format!("| case | 8 | peer | 10.0 | {cell} |  | {cell} | 2, missed |");
+    assert_eq!(update_page(&page("| old |\n| older |"), &rows), Some(page(&row)));
+    assert_eq!(update_page("a", &rows), None);
 }

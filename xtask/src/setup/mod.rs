@@ -3,11 +3,13 @@
 //! Providing what a command needs. Each function does nothing if its tool is already there.
 
 pub mod apt;
+mod linux;
 mod old_rust;
 mod std_source;
 mod sysroot;
 mod toolchain;
 
+pub use linux::linux_source;
 pub use old_rust::OldRust;
 pub use std_source::StdSource;
 pub use toolchain::Toolchain;

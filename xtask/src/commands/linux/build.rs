@@ -11,11 +11,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-const SOURCE: &str = "linux-source-6.12";
-
 /// The kernel compiles `core` itself, so it takes Debian's Rust, whose sources are a package.
 const TOOLS: &str = "bc bison clang-19 flex libclang-19-dev libelf-dev lld-19 llvm-19 make \
-                     rust-web-src rustc-web xz-utils";
+                     rust-web-src rustc-web";
 
 /// Debian 12's own is older than the kernel accepts.
 const BINDGEN: &str = "0.72.1";
@@ -26,10 +24,9 @@ const HOOK: &str = "obj-y += smp_mm_sample/\n";
 
 /// Builds the kernel, or what has changed in it, and returns its image.
 pub(super) fn kernel() -> Result<PathBuf> {
-    apt::install(&Vec::from_iter(TOOLS.split(' ').chain([SOURCE])))?;
-    let version = command("dpkg-query").args(["-W", "-f=${Version}", SOURCE]).read()?;
-    let dir = setup::cache_dir()?.join("linux").join(version);
-    let (source, build) = (dir.join("source"), dir.join("build"));
+    apt::install(&Vec::from_iter(TOOLS.split(' ')))?;
+    let source = setup::linux_source()?;
+    let build = source.with_file_name("build");
     let (rustc, bindgen) = (apt::file("rustc-web", "bin/rustc")?, bindgen()?);
     let make = |target: &str| {
         let mut make = command("nice");
@@ -41,7 +38,6 @@ pub(super) fn kernel() -> Result<PathBuf> {
         make
     };
 
-    unpack(&source)?;
     add_sample(&source)?;
     configure(&build, make)?;
     step(format_args!("building Linux in {} (minutes, the first time)", build.display()));
@@ -66,23 +62,6 @@ fn bindgen() -> Result<PathBuf> {
         install.read()?;
     }
     Ok(program)
-}
-
-fn unpack(source: &Path) -> Result {
-    if source.exists() {
-        return Ok(());
-    }
-    step(format_args!("unpacking {SOURCE} in {}", source.display()));
-    let partial = source.with_extension("partial");
-    fs::create_dir_all(&partial)?;
-    let archive = apt::file(SOURCE, &format!("{SOURCE}.tar.xz"))?;
-    command("tar")
-        .args(["--strip-components=1", "-xf"])
-        .arg(archive)
-        .current_dir(&partial)
-        .run()?;
-    // The rename is atomic, so a tree that exists is complete.
-    Ok(fs::rename(partial, source)?)
 }
 
 fn add_sample(source: &Path) -> Result {
