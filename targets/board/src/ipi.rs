@@ -32,6 +32,7 @@ pub fn send(cpu: usize) {
 
 /// Called by the machine once it has acknowledged the interrupt.
 pub(crate) fn receive() {
+    crate::barrier::answer();
     let pending = &PENDING[cpu_id()];
     if pending.load(Ordering::Relaxed) && pending.swap(false, Ordering::Acquire) {
         let handler = *HANDLER.lock();

@@ -27,6 +27,7 @@ extern crate alloc;
 #[cfg_attr(not(target_os = "none"), path = "host/mod.rs")]
 mod machine;
 
+mod barrier;
 mod cpus;
 mod faults;
 pub mod harness;
@@ -36,6 +37,7 @@ pub mod mmu;
 mod slot;
 mod timer;
 
+pub use barrier::barrier_on_all_cpus;
 pub use cpus::{cpu_count, on_each_cpu, wait_until, wake, MAX_CPUS};
 #[cfg(target_os = "none")]
 pub use machine::paging;

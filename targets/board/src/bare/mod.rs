@@ -111,6 +111,7 @@ pub fn args() -> &'static str {
 
 /// Lets other CPUs run, in a loop that waits for one of them.
 pub fn relax() {
+    crate::barrier::answer();
     core::hint::spin_loop();
 }
 

@@ -88,6 +88,9 @@ pub fn now() -> Duration {
 
 /// Lets other CPUs run, in a loop that waits for one of them.
 pub fn relax() {
+    if ID.get().is_some() {
+        crate::barrier::answer();
+    }
     take_interrupts();
     thread::yield_now();
 }
