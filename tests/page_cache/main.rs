@@ -12,7 +12,6 @@ mod fill;
 mod freeze;
 mod hostile;
 mod model;
-mod rcu;
 mod reclaim;
 mod stress;
 mod tree;

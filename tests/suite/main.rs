@@ -25,5 +25,6 @@ board::suite! {
     page_ref,
     #[cfg(target_os = "none")]
     paging,
+    rcu,
     vm_refcnt,
 }
