@@ -5,20 +5,17 @@
 //! A step names a VMA by an address in it, and panics if the VMA is not locked as it should be.
 //! None runs a hook of the kernel's while the map is half changed.
 
-use core::mem;
 use core::ops::Range;
 use core::ptr::NonNull;
 
+use super::heap::Heap;
 use super::lock::Patience;
+use super::mapping::Hooks;
 use super::space::{Ledger, SPARES};
 use super::tree::Writer;
 use super::vma::Vma;
-use super::{AddressSpace, Error, Iter, ReadGuard, Vmas};
-use crate::sync::Waiting;
+use super::{AddressSpace, Error, Iter, Mapping, ReadGuard, Vmas};
 use crate::Platform;
-
-/// This many retired objects go to RCU without waiting for the unlock.
-const RETIRE_BATCH: usize = 32;
 
 /// The holder of a space's write lock.
 pub(super) struct Editor<'a, T, P: Platform> {
@@ -44,18 +41,13 @@ impl<T, P: Platform> WriteSection<'_, T, P> {
             unsafe { item.cast::<Vma<T, P>>().as_ref() }.erase_stamp();
         }
     }
-
-    #[inline]
-    fn retire(&mut self) {
-        self.vmas.space.shared.rcu.retire(Waiting::Allowed, mem::take(&mut self.tree.retired));
-    }
 }
 
 impl<T, P: Platform> Drop for WriteSection<'_, T, P> {
     #[inline]
     fn drop(&mut self) {
         self.vmas.space.sequence.advance(|| self.erase_stamps());
-        self.retire();
+        self.tree.heap.retire();
     }
 }
 
@@ -66,9 +58,10 @@ impl<'a, T, P: Platform> Editor<'a, T, P> {
         patience: Patience<'a>,
     ) -> Result<Self, Error> {
         let lock = space.lock.write(patience)?;
+        let heap = Heap::new(space.shared.rcu, patience.waiting());
         // SAFETY: the editor keeps the write lock, and changes the map only through `&mut self`.
         let (vmas, tree) =
-            unsafe { (Vmas::new(space), space.shared.tree.writer(&space.moves, space.shared.rcu)) };
+            unsafe { (Vmas::new(space), space.shared.tree.writer(&space.moves, heap)) };
         Ok(Self { section: WriteSection { vmas, tree }, lock, patience })
     }
 
@@ -88,6 +81,25 @@ impl<'a, T, P: Platform> Editor<'a, T, P> {
     #[inline]
     pub(super) fn vmas(&self) -> &Vmas<'a, T, P> {
         &self.section.vmas
+    }
+
+    pub(super) fn patience(&self) -> Patience<'a> {
+        self.patience
+    }
+
+    /// Tells the space the hooks of `T`, before it gets a VMA.
+    #[inline]
+    pub(super) fn learn_hooks(&mut self)
+    where
+        T: Mapping,
+    {
+        self.ledger().hooks = Hooks::KNOWN;
+    }
+
+    /// Keeps a long operation from piling up dead memory. It may call the platform.
+    #[inline]
+    pub(super) fn retire_if_many(&mut self) {
+        self.section.tree.heap.retire_if_many();
     }
 
     #[inline]
@@ -144,19 +156,15 @@ impl<'a, T, P: Platform> Editor<'a, T, P> {
         self.section.tree.resize(address, range);
     }
 
-    /// Allocates all that an [`insert`](Self::insert) at each of `starts`, at most two, needs. It
-    /// lasts until a removal.
+    /// Allocates all that an [`insert`](Self::insert) at `start` needs. It lasts until a removal.
     #[inline]
-    pub(super) fn reserve(&mut self, starts: &[usize]) -> Result<(), Error> {
-        while self.ledger().spare_count < starts.len() {
-            let shared = &self.space().shared;
-            shared.hits.allocate(shared.rcu)?;
-            self.recycle(shared.rcu.allocate(Waiting::Allowed, Vma::detached)?);
+    pub(super) fn reserve(&mut self, start: usize) -> Result<(), Error> {
+        if self.ledger().spare_count == 0 {
+            self.space().shared.hits.allocate(&mut self.section.tree.heap)?;
+            let vma = self.section.tree.heap.allocate(Vma::detached)?;
+            self.recycle(vma);
         }
-        for &start in starts {
-            self.section.tree.reserve(start, starts.len())?;
-        }
-        Ok(())
+        Ok(self.section.tree.reserve(start)?)
     }
 
     /// Adds a locked VMA in a free range.
@@ -201,10 +209,7 @@ impl<'a, T, P: Platform> Editor<'a, T, P> {
         } else {
             // SAFETY: no new reader can find the VMA. It starts with the head that frees it, which
             // touches no `T`, and so may run on any CPU and after `T`'s borrows have ended.
-            unsafe { self.section.tree.retired.push(vma.cast()) };
-        }
-        if self.section.tree.retired.len() >= RETIRE_BATCH {
-            self.section.retire();
+            unsafe { self.section.tree.heap.discard(vma.cast()) };
         }
     }
 }

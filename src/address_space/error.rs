@@ -22,7 +22,7 @@ pub enum Error {
     Wrapping,
     /// The range is not within the space's bounds.
     OutOfBounds,
-    /// Part of the range is already mapped.
+    /// Part of the range is already mapped, or is in a guard gap.
     Overlap,
     /// The address, or part of the range, is not mapped.
     Unmapped,
@@ -40,6 +40,21 @@ pub enum Error {
     WouldBlock,
     /// A lock has as many readers as it can count.
     TooManyReaders,
+}
+
+/// A refused [`place`](super::WriteGuard::place), which hands the data back.
+#[non_exhaustive]
+pub struct MapError<T> {
+    /// Why.
+    pub error: Error,
+    /// The caller's data, as it was.
+    pub data: T,
+}
+
+impl<T> From<MapError<T>> for Error {
+    fn from(refused: MapError<T>) -> Self {
+        refused.error
+    }
 }
 
 impl From<NoMemory> for Error {
@@ -75,3 +90,17 @@ impl fmt::Display for Error {
 }
 
 impl core::error::Error for Error {}
+
+impl<T> fmt::Debug for MapError<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("MapError").field("error", &self.error).finish_non_exhaustive()
+    }
+}
+
+impl<T> fmt::Display for MapError<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.error.fmt(f)
+    }
+}
+
+impl<T> core::error::Error for MapError<T> {}

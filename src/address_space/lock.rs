@@ -13,7 +13,7 @@ use crate::arch::atomic::Ordering::Relaxed;
 use crate::arch::atomic::{const_fn, AtomicU32};
 use crate::platform::{Platform, Section};
 use crate::primitives::wait::{address, sleep, wake_all};
-use crate::sync::SpinLock;
+use crate::sync::{SpinLock, Waiting};
 use crate::{ReadError, ReadGuard, VmRefcnt, WriteGuard};
 
 /// How long a caller waits for a lock.
@@ -31,6 +31,14 @@ impl Patience<'_> {
             Self::Never => Err(Error::WouldBlock),
             Self::Until(abort) if abort() => Err(Error::Aborted),
             _ => Ok(()),
+        }
+    }
+
+    #[inline]
+    pub(super) fn waiting(self) -> Waiting {
+        match self {
+            Self::Never => Waiting::Forbidden,
+            _ => Waiting::Allowed,
         }
     }
 
@@ -85,17 +93,6 @@ struct Waiter {
 struct Stay<'a, P: Platform> {
     lock: &'a FairLock<P>,
     waiter: &'a Waiter,
-    /// Leaving calls [`Platform::enter`], whose panic would leave the queue pointing at a dead
-    /// stack frame. This turns it into an abort.
-    queued: MustLeave,
-}
-
-struct MustLeave(bool);
-
-impl Drop for MustLeave {
-    fn drop(&mut self) {
-        assert!(!self.0, "Platform::enter must not panic while a waiter is queued");
-    }
 }
 
 impl Queue {
@@ -162,51 +159,67 @@ impl<P: Platform> FairLock<P> {
     ) -> Result<G, Error> {
         patience.check()?;
         let waiter = Waiter { next: Cell::new(None), turn: AtomicU32::new(0) };
-        let mut stay = Stay { lock: self, waiter: &waiter, queued: MustLeave(false) };
-        stay.begin();
+        let stay = Stay::begin(self, &waiter);
         while waiter.turn.load(Relaxed) == 0 {
             patience.check()?;
             sleep::<P>(&waiter.turn, 0, patience.is_abortable());
         }
-        take(patience)
+        let guard = take(patience)?;
+        // A value that is being returned would leak if leaving panicked.
+        drop(stay);
+        Ok(guard)
     }
 }
 
-impl<P: Platform> Stay<'_, P> {
-    fn begin(&mut self) {
+impl<'a, P: Platform> Stay<'a, P> {
+    fn begin(lock: &'a FairLock<P>, waiter: &'a Waiter) -> Self {
         let section = Section::enter();
-        let mut queue = self.lock.queue.lock(&section);
-        let this = NonNull::from(self.waiter);
-        self.queued.0 = true;
+        let mut queue = lock.queue.lock(&section);
+        let this = NonNull::from(waiter);
         if let Some(last) = queue.last.replace(this) {
             // SAFETY: the chain's waiters are live.
             unsafe { last.as_ref() }.next.set(Some(this));
         } else {
             queue.first = Some(this);
-            self.waiter.turn.store(1, Relaxed);
-            self.lock.contended.store(1, Relaxed);
+            waiter.turn.store(1, Relaxed);
+            lock.contended.store(1, Relaxed);
+        }
+        Self { lock, waiter }
+    }
+
+    fn end(&self, section: Option<Section<P>>) {
+        let mut queue = match &section {
+            Some(section) => self.lock.queue.lock(section),
+            None => self.lock.queue.lock_unmasked(),
+        };
+        // It may die as soon as the queue is unlocked, so only its address is kept.
+        let promoted = queue.remove(self.waiter).map(|front| {
+            front.turn.store(1, Relaxed);
+            address(&front.turn)
+        });
+        if queue.first.is_none() {
+            self.lock.contended.store(0, Relaxed);
+        }
+        drop(queue);
+        drop(section);
+        if let Some(address) = promoted {
+            wake_all::<P>(address);
         }
     }
 }
 
 impl<P: Platform> Drop for Stay<'_, P> {
     fn drop(&mut self) {
-        let promoted = {
-            let section = Section::enter();
-            let mut queue = self.lock.queue.lock(&section);
-            // It may die as soon as the queue is unlocked, so only its address is kept.
-            let promoted = queue.remove(self.waiter).map(|front| {
-                front.turn.store(1, Relaxed);
-                address(&front.turn)
-            });
-            self.queued.0 = false;
-            if queue.first.is_none() {
-                self.lock.contended.store(0, Relaxed);
+        /// Leaves even if the platform panics, or the queue would point at a dead stack frame.
+        struct Leave<'a, P: Platform>(&'a Stay<'a, P>, Option<Section<P>>);
+
+        impl<P: Platform> Drop for Leave<'_, P> {
+            fn drop(&mut self) {
+                self.0.end(self.1.take());
             }
-            promoted
-        };
-        if let Some(address) = promoted {
-            wake_all::<P>(address);
         }
+
+        let mut leave = Leave(self, None);
+        leave.1 = Some(Section::enter());
     }
 }

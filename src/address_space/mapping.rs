@@ -4,6 +4,8 @@
 
 #![forbid(unsafe_code)]
 
+use core::ops::Range;
+
 use super::Error;
 
 /// The kernel's data for one VMA, and how it splits and merges.
@@ -37,4 +39,47 @@ pub trait Mapping: Sized {
     fn merge(&mut self, next: Self) {
         drop(next);
     }
+
+    /// How many bytes to keep free below this VMA, as a stack does. By default, none.
+    ///
+    /// `below` is `None` when another mapping is placed or grows up towards this one; only a mapping
+    /// at a given address may enter the gap. When this VMA itself grows down, `below` is the next
+    /// one down. Linux then waives the gap if that one is a stack too, or has no access.
+    ///
+    /// It may be asked under the read lock, and while faults use the VMAs.
+    #[doc(alias = "stack_guard_gap", alias = "vm_start_gap")]
+    fn guard_gap(&self, below: Option<&Self>) -> usize {
+        let _ = below;
+        0
+    }
+
+    /// Disposes of a VMA that is still mapped at `range` when its space is dropped, or when the
+    /// [`fork`](super::WriteGuard::fork) that made it fails. The default drops it.
+    #[doc(alias = "exit_mmap")]
+    fn abandon(self, range: Range<usize>) {
+        let _ = range;
+    }
 }
+
+/// The hooks of [`Mapping`], for the calls that do not ask `T` to implement it. A space learns them
+/// with its first VMA.
+pub(super) struct Hooks<T> {
+    pub(super) guard_gap: fn(&T, Option<&T>) -> usize,
+    pub(super) abandon: fn(T, Range<usize>),
+}
+
+impl<T> Hooks<T> {
+    pub(super) const UNKNOWN: Self = Self { guard_gap: |_, _| 0, abandon: |_, _| () };
+}
+
+impl<T: Mapping> Hooks<T> {
+    pub(super) const KNOWN: Self = Self { guard_gap: T::guard_gap, abandon: T::abandon };
+}
+
+impl<T> Clone for Hooks<T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Hooks<T> {}

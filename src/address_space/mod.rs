@@ -50,6 +50,7 @@
 mod editor;
 mod error;
 mod fault;
+mod heap;
 mod lock;
 mod mapping;
 mod options;
@@ -60,11 +61,11 @@ mod tree;
 mod vma;
 mod write;
 
-pub use error::Error;
+pub use error::{Error, MapError};
 pub use fault::VmaGuard;
 pub use mapping::Mapping;
 pub use options::{Options, Placement};
 pub use read::{Iter, ReadGuard, Vmas};
 pub use space::AddressSpace;
 pub use stats::Stats;
-pub use write::WriteGuard;
+pub use write::{Place, WriteGuard};

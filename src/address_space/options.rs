@@ -58,7 +58,16 @@ impl Options {
     /// The range of `len` bytes at `start`, if the space can hold it.
     #[inline]
     pub(super) fn range(&self, start: usize, len: usize) -> Result<Range<usize>, Error> {
-        self.check_pages(start, len)?;
+        if len == 0 {
+            return Err(Error::Empty);
+        }
+        self.area(start, len)
+    }
+
+    /// As [`range`](Self::range), but it may be empty.
+    #[inline]
+    pub(super) fn area(&self, start: usize, len: usize) -> Result<Range<usize>, Error> {
+        self.check_aligned(start | len)?;
         let end = start.checked_add(len).ok_or(Error::Wrapping)?;
         if start < self.start || end > self.end {
             return Err(Error::OutOfBounds);
@@ -67,14 +76,8 @@ impl Options {
     }
 
     #[inline]
-    fn check_pages(&self, start: usize, len: usize) -> Result<(), Error> {
-        if len == 0 {
-            Err(Error::Empty)
-        } else if (start | len) & (self.page_size - 1) != 0 {
-            Err(Error::Misaligned)
-        } else {
-            Ok(())
-        }
+    fn check_aligned(&self, bytes: usize) -> Result<(), Error> {
+        (bytes & (self.page_size - 1) == 0).then_some(()).ok_or(Error::Misaligned)
     }
 }
 
@@ -122,20 +125,25 @@ impl Placement {
         Self { top_down: true, ..self }
     }
 
-    /// Finds `len` free bytes in `tree`.
+    /// Finds `len` free bytes in `tree`. A range in the gap at an address ends at or below the
+    /// `ceiling` of that address.
     pub(super) fn search(
         &self,
         options: &Options,
         tree: Reader<'_>,
         len: usize,
+        ceiling: &dyn Fn(usize) -> usize,
     ) -> Result<usize, Error> {
-        options.check_pages(0, len)?;
+        if len == 0 {
+            return Err(Error::Empty);
+        }
+        options.check_aligned(len)?;
         if !self.align.is_power_of_two() {
             return Err(Error::Misaligned);
         }
         let align = self.align.max(options.page_size);
         let fit = |gap: Range<usize>| {
-            let highest = gap.end - len;
+            let highest = gap.end.min(ceiling(gap.start)).checked_sub(len)?;
             let near = if self.top_down { highest } else { gap.start.checked_add(align - 1)? };
             Some(near & !(align - 1)).filter(|start| (gap.start..=highest).contains(start))
         };

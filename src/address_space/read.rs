@@ -9,6 +9,7 @@ use core::ops::{Deref, Range};
 use core::ptr::NonNull;
 
 use super::lock::Patience;
+use super::mapping::Hooks;
 use super::tree::{Cursor, Item, Reader};
 use super::vma::Vma;
 use super::{AddressSpace, Error, Placement};
@@ -88,7 +89,8 @@ impl<'a, T, P: Platform> Vmas<'a, T, P> {
         unsafe { Iter::new(self.tree().seek(range.start), range) }
     }
 
-    /// The start of a free range of `len` bytes.
+    /// The start of a free range of `len` bytes, outside the
+    /// [`guard_gap`](super::Mapping::guard_gap) of the VMA above it.
     ///
     /// With an alignment above the page size, it takes the first gap that fits however it is
     /// aligned, in O(log n). Only if there is none does it try each shorter gap.
@@ -98,7 +100,28 @@ impl<'a, T, P: Platform> Vmas<'a, T, P> {
     /// [`Error::Empty`], [`Error::Misaligned`] or [`Error::NoSpace`].
     #[doc(alias = "get_unmapped_area")]
     pub fn find_free(&self, len: usize, placement: Placement) -> Result<usize, Error> {
-        placement.search(&self.space.shared.options, self.tree(), len)
+        placement.search(&self.space.shared.options, self.tree(), len, &|at| self.ceiling(at))
+    }
+
+    pub(super) fn hooks(&self) -> Hooks<T> {
+        // SAFETY: the contract of `new`.
+        unsafe { (*self.space.ledger.get()).hooks }
+    }
+
+    /// How high a mapping that grows or is placed at `address` may reach.
+    pub(super) fn ceiling(&self, address: usize) -> usize {
+        self.overlapping(address..usize::MAX).next().map_or(usize::MAX, |(above, data)| {
+            above.start.saturating_sub((self.hooks().guard_gap)(data, None))
+        })
+    }
+
+    /// How low the VMA that starts at `start` may grow.
+    pub(super) fn floor(&self, start: usize) -> usize {
+        let below = start.checked_sub(1).and_then(|it| self.tree().seek(it).previous());
+        let below = below.and_then(|(range, _)| self.get(range.start));
+        below.zip(self.get(start)).map_or(0, |((range, below), (_, data))| {
+            range.end.saturating_add((self.hooks().guard_gap)(data, Some(below)))
+        })
     }
 }
 

@@ -3,11 +3,13 @@
 //! The address space itself: its fields, its lock and its end.
 
 use core::cell::UnsafeCell;
-use core::fmt;
 use core::marker::PhantomData;
+use core::ops::Range;
 use core::ptr::NonNull;
+use core::{fmt, mem};
 
 use super::lock::{FairLock, Patience};
+use super::mapping::Hooks;
 use super::stats::Hits;
 use super::tree::{Moves, Tree};
 use super::vma::{Sequence, Vma};
@@ -23,8 +25,9 @@ pub(super) const SPARES: usize = if MODELLED { 2 } else { 8 };
 
 /// An ordered map from address ranges (VMAs) to the kernel's `T`, whose faults lock only one VMA.
 ///
-/// See the [module](super) for an example and the locking rules. Dropping a space drops every `T`,
-/// frees all of its memory and waits for an RCU grace period.
+/// See the [module](super) for an example and the locking rules. Dropping a space passes every `T`
+/// to [`abandon`](super::Mapping::abandon), frees all of its memory and waits for an RCU grace
+/// period.
 #[doc(alias = "mm_struct")]
 pub struct AddressSpace<T, P: Platform> {
     pub(super) shared: Line<Shared<P>>,
@@ -48,6 +51,7 @@ pub(super) struct Shared<P: Platform> {
 
 pub(super) struct Ledger<T, P: Platform> {
     pub(super) vmas: usize,
+    pub(super) hooks: Hooks<T>,
     /// The first `spare_count` are detached VMAs. Using one again needs no grace period: a reader
     /// that still points at it checks the range after locking, and it stays in the same space.
     pub(super) spares: [NonNull<Vma<T, P>>; SPARES],
@@ -71,7 +75,12 @@ impl<T, P: Platform> AddressSpace<T, P> {
     const_fn! {
         /// As [`new`](Self::new), with other bounds, page size or VMA limit.
         pub const fn with_options(rcu: &'static Rcu<P>, options: Options) -> Self {
-            let ledger = Ledger { vmas: 0, spares: [NonNull::dangling(); SPARES], spare_count: 0 };
+            let ledger = Ledger {
+                vmas: 0,
+                hooks: Hooks::UNKNOWN,
+                spares: [NonNull::dangling(); SPARES],
+                spare_count: 0,
+            };
             Self {
                 shared: Line(Shared { tree: Tree::new(), hits: Hits::new(), rcu, options }),
                 lock: FairLock::new(),
@@ -142,6 +151,52 @@ impl<T, P: Platform> AddressSpace<T, P> {
     pub fn stats(&self) -> Stats {
         Stats { fast_hits: self.shared.hits.sum(), fallbacks: self.fallbacks.load(Relaxed) }
     }
+
+    /// Makes the space as new, and passes the range and data of each VMA to `tear_down`, in address
+    /// order. It allocates nothing, and waits only as dropping the space does.
+    #[doc(alias = "exit_mmap")]
+    pub fn clear(&mut self, tear_down: impl FnMut(Range<usize>, T)) {
+        // If `tear_down` panics, dropping the old space finishes the job.
+        let mut old = mem::replace(self, Self::with_options(self.shared.rcu, self.shared.options));
+        old.take_vmas(tear_down);
+    }
+
+    /// Passes on every VMA. The space is then fit only to be dropped.
+    fn take_vmas(&mut self, mut tear_down: impl FnMut(Range<usize>, T)) {
+        let Shared { tree, rcu, .. } = &mut self.shared.0;
+        // SAFETY: all of the space's memory is from `rcu`.
+        while let Some(item) = unsafe { tree.dismantle(rcu) } {
+            let vma = item.cast::<Vma<T, P>>();
+            // SAFETY: a VMA from the tree has data. Every reader and guard borrows the space, so
+            // none is left.
+            let (range, data) = unsafe {
+                let parts = (vma.as_ref().range(), vma.as_ref().data().read());
+                rcu.deallocate(vma);
+                parts
+            };
+            tear_down(range, data);
+        }
+    }
+
+    /// Passes on every VMA, frees what the space holds, and says whether it has ever held
+    /// anything. The space is then fit only to be dropped.
+    pub(super) fn empty(&mut self, tear_down: impl FnMut(Range<usize>, T)) -> bool {
+        self.take_vmas(tear_down);
+        let Shared { hits, rcu, .. } = &mut self.shared.0;
+        let Ledger { spares, spare_count, .. } = self.ledger.get_mut();
+        // SAFETY: no reader is left, and all of the memory is from `rcu`.
+        unsafe {
+            spares[..mem::take(spare_count)].iter().for_each(|&vma| rcu.deallocate(vma));
+            hits.free(rcu)
+        }
+    }
+
+    fn end(&mut self) {
+        let abandon = self.ledger.get_mut().hooks.abandon;
+        if self.empty(|range, data| abandon(data, range)) {
+            self.shared.rcu.tidy();
+        }
+    }
 }
 
 #[cold]
@@ -151,22 +206,18 @@ fn misuse(error: Error) -> ! {
 
 impl<T, P: Platform> Drop for AddressSpace<T, P> {
     fn drop(&mut self) {
-        let Shared { tree, hits, rcu, .. } = &mut self.shared.0;
-        let Ledger { spares, spare_count, .. } = self.ledger.get_mut();
-        // SAFETY: every reader and guard borrows the space, so none is left. All of the memory is
-        // from `rcu`, and the VMAs with data are those in the tree.
-        let was_used = unsafe {
-            tree.clear(rcu, |item| {
-                let vma = item.cast::<Vma<T, P>>();
-                vma.as_ref().data().drop_in_place();
-                rcu.deallocate(vma);
-            });
-            spares[..*spare_count].iter().for_each(|&vma| rcu.deallocate(vma));
-            hits.free(rcu)
-        };
-        if was_used {
-            rcu.synchronize();
+        /// Goes on with the other VMAs after a hook has panicked.
+        struct Rest<'a, T, P: Platform>(&'a mut AddressSpace<T, P>);
+
+        impl<T, P: Platform> Drop for Rest<'_, T, P> {
+            fn drop(&mut self) {
+                self.0.end();
+            }
         }
+
+        let rest = Rest(self);
+        rest.0.end();
+        mem::forget(rest);
     }
 }
 

@@ -5,10 +5,11 @@
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 
+use super::heap::Heap;
 use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::arch::atomic::{const_fn, AtomicPtr, AtomicUsize};
 use crate::platform::{Platform, Section};
-use crate::sync::{slot_of, Line, NoMemory, Rcu, Waiting, SLOTS};
+use crate::sync::{slot_of, Line, NoMemory, Rcu, SLOTS};
 
 /// How the faults of one space went. The counts wrap.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -42,11 +43,10 @@ impl Hits {
     }
 
     /// Allocates the counters unless they exist. The space's writer calls it.
-    pub(super) fn allocate<P: Platform>(&self, rcu: &Rcu<P>) -> Result<(), NoMemory> {
+    pub(super) fn allocate<P: Platform>(&self, heap: &mut Heap<'_, P>) -> Result<(), NoMemory> {
         if self.counters().is_none() {
             // Filled in place, since they are too large for a kernel's stack.
-            let counters =
-                rcu.allocate(Waiting::Allowed, MaybeUninit::<Counters>::uninit)?.cast::<Counter>();
+            let counters = heap.allocate(MaybeUninit::<Counters>::uninit)?.cast::<Counter>();
             for slot in 0..SLOTS {
                 // SAFETY: the slot is within the fresh allocation.
                 unsafe { counters.add(slot).write(Line(AtomicUsize::new(0))) };

@@ -2,9 +2,9 @@
 
 //! Every failure has a name, and leaves the map as it was.
 
-use smp_mm::address_space::{Error, Options, Placement};
+use smp_mm::address_space::{Error, Options, Place, Placement};
 
-use crate::fixture::{protect, rows, spaced, unmap, Fixture, Writer, HUGE, PAGE};
+use crate::fixture::{protect, rows, spaced, unmap, Fixture, Region, Writer, HUGE, PAGE};
 
 type Operation = fn(&Fixture, &mut Writer<'_>, usize, usize) -> Result<(), Error>;
 
@@ -14,11 +14,24 @@ const REPLACE: Operation =
 const UNMAP: Operation = |_, writer, start, len| writer.unmap(start, len, |_, _| ());
 const MODIFY: Operation =
     |_, writer, start, len| writer.modify(start, len, |_, region| region.prot = 7);
+const PREVIEWED: Operation = |space, writer, start, len| {
+    let preview = |_, old: &Region| Ok(space.region(7, old.offset));
+    writer.modify_previewed(start, len, preview, |_, region| region.prot = 7)
+};
+/// Moves the range's first page far away, and drops the rest.
+const MOVE_FROM: Operation = |_, writer, start, len| {
+    writer.move_range(start, len, 2002 * PAGE, PAGE, |it| Ok(it.clone()), |_, _| ()).map(drop)
+};
+/// Moves the page 2 over the range.
+const MOVE_TO: Operation = |_, writer, to, len| {
+    writer.move_range(2 * PAGE, PAGE, to, len, |it| Ok(it.clone()), |_, _| ()).map(drop)
+};
+const SHRINK: Operation = |_, writer, start, len| writer.resize_range(start, len, PAGE, |_, _| ());
 const FORK: Operation = |_, writer, _, _| writer.fork(|_, it| Ok(Some(it.clone()))).map(drop);
 
 /// Requires `change` to fail with `error` and to leave no trace.
 #[track_caller]
-fn refused<R>(
+pub fn refused<R>(
     space: &Fixture,
     mut writer: Writer<'_>,
     error: Error,
@@ -47,8 +60,20 @@ fn a_bad_range_gets_a_named_error() {
         (8 * PAGE, 57 * PAGE, Error::OutOfBounds),
     ];
     for (start, len, error) in cases {
-        for operation in [MAP, REPLACE, UNMAP, MODIFY] {
+        for operation in [MAP, REPLACE, UNMAP, MODIFY, PREVIEWED, MOVE_FROM, SHRINK] {
             refused(&space, space.write(), error, |it| operation(&space, it, start, len));
+        }
+    }
+    for (to, len, error) in cases {
+        let copy = |it: &Region| Ok(it.clone());
+        let change = |it: &mut Writer<'_>| it.move_range(15 * PAGE, PAGE, to, len, copy, |_, _| ());
+        refused(&space, space.write(), error, change);
+    }
+    for (start, len, error) in cases.into_iter().filter(|it| it.1 != 0 && it.0 < 64 * PAGE) {
+        for (len, new_len) in [(0, len), (len, 0)] {
+            let make = |_| Ok(space.region(1, 0));
+            let change = |it: &mut Writer<'_>| it.resize_heap(start, len, new_len, make, |_, _| ());
+            refused(&space, space.write(), error, change);
         }
     }
     let ends = [(0, Error::Empty), (9 * PAGE + 1, Error::Misaligned), (!0xfff, Error::OutOfBounds)];
@@ -94,7 +119,7 @@ fn the_limit_refuses_only_what_adds_a_vma() {
 #[test]
 fn a_refusal_at_the_second_edge_undoes_the_first() {
     let space = Fixture::new([(0..4, 1), (4..8, HUGE)]);
-    for operation in [REPLACE, UNMAP, MODIFY] {
+    for operation in [REPLACE, UNMAP, MODIFY, PREVIEWED, MOVE_FROM, SHRINK] {
         let change = |it: &mut Writer<'_>| operation(&space, it, 2 * PAGE, 4 * PAGE);
         refused(&space, space.write(), Error::Refused, change);
     }
@@ -120,9 +145,10 @@ fn a_wait_for_a_fault_can_be_given_up() {
         _ => space.try_write().unwrap(),
     };
     for error in [Error::Aborted, Error::WouldBlock] {
-        for operation in [REPLACE, UNMAP, MODIFY, FORK] {
+        for operation in [REPLACE, UNMAP, MODIFY, PREVIEWED, MOVE_FROM, SHRINK, FORK] {
             refused(&space, impatient(error), error, |it| operation(&space, it, PAGE, 4 * PAGE));
         }
+        refused(&space, impatient(error), error, |it| MOVE_TO(&space, it, 4 * PAGE, PAGE));
         refused(&space, impatient(error), error, |it| space.map(it, 8..9, 2));
         refused(&space, impatient(error), error, |it| it.resize(4 * PAGE, 9 * PAGE, |_, _| ()));
         refused(&space, impatient(error), error, |it| it.get_mut(4 * PAGE).map(drop));
@@ -145,7 +171,9 @@ fn each_failed_allocation_leaves_the_map_as_it_was() {
         let last = count.saturating_sub(1) * 5;
         let cases = [(MAP, count * 5, 1), (REPLACE, last + 1, 1), (UNMAP, last + 1, 1)];
         let more = [(MODIFY, last + 1, 2), (REPLACE, 1, last + 1), (FORK, 0, 0)];
-        for (operation, page, pages) in cases.into_iter().chain(more) {
+        let moves = [(MOVE_FROM, last + 1, 2), (MOVE_TO, last + 1, 1), (SHRINK, last + 1, 2)];
+        let moves = moves.into_iter().filter(|_| count > 1);
+        for (operation, page, pages) in cases.into_iter().chain(more).chain(moves) {
             for successes in 0..24 {
                 let space = Fixture::new(spaced(count, 4));
                 let before = space.rows();
@@ -166,9 +194,31 @@ fn each_failed_allocation_leaves_the_map_as_it_was() {
 }
 
 #[test]
-fn unmapping_whole_vmas_needs_no_memory() {
-    let space = Fixture::new(spaced(1000, 1));
-    let calls = space.heap.calls();
-    assert_eq!(unmap(&mut space.write(), 0..2000).unwrap().len(), 1000);
-    assert_eq!(space.heap.calls(), calls);
+fn a_refused_mapping_comes_back_whatever_the_reason() {
+    let space = Fixture::limited(3, [(0..4, 1), (4..8, HUGE)]);
+    let _fault = space.fault(0).unwrap();
+    let comes_back = |place, pages, error| {
+        refused(&space, space.try_write().unwrap(), error, |it| {
+            let tear_down = |_, _| panic!("nothing is lost");
+            let refusal =
+                it.place(place, pages * PAGE, space.region(7, 42), tear_down).unwrap_err();
+            assert_eq!((refusal.data.prot, refusal.data.offset), (7, 42));
+            assert_eq!(refusal.to_string(), error.to_string());
+            Err::<(), _>(refusal.into())
+        });
+    };
+    let anywhere = Place::Anywhere(Placement::new().within(0..10 * PAGE));
+    comes_back(Place::Replacing(1), 1, Error::Misaligned);
+    comes_back(Place::At(7 * PAGE), 2, Error::Overlap);
+    comes_back(anywhere, 3, Error::NoSpace);
+    comes_back(Place::Replacing(0), 4, Error::WouldBlock);
+    space.heap.fail_after(0);
+    comes_back(anywhere, 2, Error::NoMemory);
+    assert!(space.heap.stop_failing());
+    comes_back(Place::Replacing(4 * PAGE), 1, Error::Refused);
+    assert_eq!(
+        space.write().place(anywhere, PAGE, space.region(2, 0), |_, _| ()).ok(),
+        Some(8 * PAGE)
+    );
+    comes_back(Place::At(20 * PAGE), 1, Error::TooManyVmas);
 }

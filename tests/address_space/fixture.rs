@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::{fmt, thread};
 
 use smp_mm::address_space::{AddressSpace, Error, Mapping, Options, Vmas, WriteGuard};
+use smp_mm::sync::Rcu;
 
 use crate::support::{assert_unmasked, Checked, Heap};
 
@@ -14,6 +15,11 @@ pub const PAGE: usize = 4096;
 
 /// The protection of a mapping that refuses to split.
 pub const HUGE: u8 = 0xff;
+
+/// The protection of a mapping that keeps [`GAP`] pages free below it, except from one with none.
+pub const STACK: u8 = 0x80;
+
+pub const GAP: usize = 3;
 
 pub type Space = AddressSpace<Region, Checked>;
 pub type Writer<'a> = WriteGuard<'a, Region, Checked>;
@@ -44,6 +50,10 @@ impl Mapping for Region {
         assert_unmasked("a merge");
         self.prot == next.prot && self.offset + len / PAGE == next.offset
     }
+
+    fn guard_gap(&self, below: Option<&Self>) -> usize {
+        usize::from(self.prot == STACK && below.is_none_or(|it| it.prot != 0)) * GAP * PAGE
+    }
 }
 
 impl Drop for Region {
@@ -62,18 +72,24 @@ impl fmt::Debug for Region {
 pub struct Fixture {
     space: Option<Space>,
     pub heap: &'static Heap,
+    pub rcu: &'static Rcu<Checked>,
     file: Arc<()>,
 }
 
 impl Fixture {
     pub fn with_options(options: Options) -> Self {
         let (heap, rcu) = Heap::with_rcu();
-        Self { space: Some(Space::with_options(rcu, options)), heap, file: Arc::new(()) }
+        Self { space: Some(Space::with_options(rcu, options)), heap, rcu, file: Arc::new(()) }
     }
 
     /// A space with each of `vmas`: its pages and its protection.
     pub fn new(vmas: impl IntoIterator<Item = (Range<usize>, u8)>) -> Self {
-        let fixture = Self::with_options(Options::new());
+        Self::limited(65_530, vmas)
+    }
+
+    /// As [`new`](Self::new), with a limit on VMAs.
+    pub fn limited(limit: usize, vmas: impl IntoIterator<Item = (Range<usize>, u8)>) -> Self {
+        let fixture = Self::with_options(Options::new().max_vmas(limit));
         for (pages, prot) in vmas {
             fixture.map(&mut fixture.write(), pages, prot).unwrap();
         }
@@ -136,6 +152,51 @@ pub fn unmap(writer: &mut Writer<'_>, pages: Range<usize>) -> Result<Vec<Row>, E
 
 pub fn protect(writer: &mut Writer<'_>, pages: Range<usize>, prot: u8) -> Result<(), Error> {
     writer.modify(pages.start * PAGE, pages.len() * PAGE, |_, region| region.prot = prot)
+}
+
+/// As [`protect`], with a preview.
+pub fn protect_previewed(
+    writer: &mut Writer<'_>,
+    pages: Range<usize>,
+    prot: u8,
+) -> Result<(), Error> {
+    let preview = |_, old: &Region| Ok(Region { prot, offset: old.offset, file: old.file.clone() });
+    writer.modify_previewed(pages.start * PAGE, pages.len() * PAGE, preview, |_, it| it.prot = prot)
+}
+
+/// Makes `pages` `len` long in place, and returns the pieces that were torn down.
+pub fn resize(writer: &mut Writer<'_>, pages: Range<usize>, len: usize) -> Result<Vec<Row>, Error> {
+    let mut pieces = Vec::new();
+    let tear_down = |range, region| pieces.push(row(range, &region));
+    writer.resize_range(pages.start * PAGE, pages.len() * PAGE, len * PAGE, tear_down)?;
+    Ok(pieces)
+}
+
+/// Moves the pages `from`, and returns the pieces that were torn down and then the one that moved.
+pub fn relocate(
+    writer: &mut Writer<'_>,
+    from: Range<usize>,
+    to: Range<usize>,
+) -> Result<Vec<Row>, Error> {
+    let mut pieces = Vec::new();
+    let tear_down = |range, region| pieces.push(row(range, &region));
+    let [start, len, to, new_len] =
+        [from.start, from.len(), to.start, to.len()].map(|it| it * PAGE);
+    let old = writer.move_range(start, len, to, new_len, |it| Ok(it.clone()), tear_down)?;
+    pieces.push(row(start..start + len.min(new_len), &old));
+    Ok(pieces)
+}
+
+/// Takes the heap at the page `start` from `len` pages to `new_len`, with the protection 1.
+pub fn brk(
+    space: &Fixture,
+    writer: &mut Writer<'_>,
+    start: usize,
+    len: usize,
+    new_len: usize,
+) -> Result<(), Error> {
+    let make = |added: Range<usize>| Ok(space.region(1, added.start / PAGE));
+    writer.resize_heap(start * PAGE, len * PAGE, new_len * PAGE, make, |_, _| ())
 }
 
 /// `count` VMAs of `len` pages, with a free page after each.

@@ -8,11 +8,16 @@ mod support;
 mod failures;
 mod faults;
 mod fixture;
+mod limit;
 #[cfg(target_os = "linux")]
 mod linux;
 mod locking;
+mod memory;
 mod merging;
 mod misuse;
 mod model;
 mod operations;
+mod panics;
 mod platform;
+mod resizing;
+mod teardown;

@@ -3,6 +3,7 @@
 //! Merging data that faults change, as Linux's `anon_vma` is set by a VMA's first fault.
 
 use std::cell::{Cell, RefCell};
+use std::ops::Range;
 
 use smp_mm::address_space::{AddressSpace, Error, Mapping, Options, WriteGuard};
 
@@ -87,4 +88,33 @@ fn a_merge_that_a_fault_prevents_does_not_get_past_the_limit() {
     space.write().map(PAGE, PAGE, owner(None)).unwrap();
     let result = against_a_fault(&space, |it| it.map(0, PAGE, owner(2)));
     assert_eq!((result, owners(&space)), (Err(Error::TooManyVmas), vec![(1, Some(1))]));
+}
+
+#[test]
+fn the_limit_does_not_count_on_two_merges_of_which_one_rules_out_the_other() {
+    let space = Space::with_options(Heap::with_rcu().1, Options::new().max_vmas(2));
+    space.write().map(0, 2 * PAGE, owner(1)).unwrap();
+    space.write().map(2 * PAGE, 2 * PAGE, owner(3)).unwrap();
+    // The owners would be 1, none, 2 and 3.
+    let new = |range: Range<usize>| owner((range.start != PAGE).then_some(2));
+    let change = |range, it: &mut Owner| *it = new(range);
+    let result = space.write().modify_previewed(PAGE, 2 * PAGE, |range, _| Ok(new(range)), change);
+    assert_eq!(
+        (result, owners(&space)),
+        (Err(Error::TooManyVmas), vec![(0, Some(1)), (2, Some(3))])
+    );
+}
+
+#[test]
+fn a_merge_that_a_fault_prevents_does_not_get_a_replacement_past_the_limit() {
+    let space = Space::with_options(Heap::with_rcu().1, Options::new().max_vmas(2));
+    space.write().map(2 * PAGE, 2 * PAGE, owner(3)).unwrap();
+    space.write().map(PAGE, PAGE, owner(4)).unwrap();
+    space.fault(PAGE).unwrap().0.set(None);
+    let result =
+        against_a_fault(&space, |it| it.map_replacing(2 * PAGE, PAGE, owner(2), |_, _| ()));
+    assert_eq!(
+        (result, owners(&space)),
+        (Err(Error::TooManyVmas), vec![(1, Some(1)), (2, Some(3))])
+    );
 }

@@ -2,14 +2,18 @@
 
 //! Forgotten guards and hooks that panic.
 
+use std::alloc::System;
 use std::cell::Cell;
-use std::mem;
 use std::panic::{catch_unwind, AssertUnwindSafe};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::{mem, ptr};
 
 use smp_mm::address_space::{AddressSpace, Error, Mapping, Options, WriteGuard};
+use smp_mm::sync::Rcu;
+use smp_mm::{Platform, WaitWord, VMA_REF_LIMIT};
 
 use crate::fixture::{protect, unmap, Fixture, PAGE};
-use crate::support::{Checked, Heap};
+use crate::support::{assert_panics, Checked, Heap};
 
 #[test]
 fn a_forgotten_guard_keeps_its_lock_and_the_space_still_drops() {
@@ -121,7 +125,11 @@ fn use_every_hook<'a>(
     })?;
     writer.map_replacing(5 * PAGE, 8 * PAGE, fuse.data(3), |_, _| fuse.burn())?;
     writer.unmap(2 * PAGE, 6 * PAGE, |_, _| fuse.burn())?;
-    writer.map(2 * PAGE, 6 * PAGE, fuse.data(0))
+    writer.map(2 * PAGE, 6 * PAGE, fuse.data(0))?;
+    let copy = |old: &Data<'a>| old.split(0);
+    drop(writer.move_range(PAGE, 3 * PAGE, 10 * PAGE, 2 * PAGE, copy, |_, _| fuse.burn())?);
+    writer.resize_heap(16 * PAGE, 0, PAGE, |_| Ok(fuse.data(3)), |_, _| ())?;
+    writer.fork(|_, old| copy(old).map(Some)).map(drop)
 }
 
 #[test]
@@ -146,4 +154,61 @@ fn a_panic_in_any_hook_leaves_a_valid_map_and_leaks_nothing() {
         outcome.is_err()
     });
     assert!(panics.count() > 25);
+}
+
+/// A platform that is shown the word of each lock that it waits for.
+enum Watching {}
+
+thread_local! {
+    static WORD: Cell<*const u32> = const { Cell::new(ptr::null()) };
+}
+
+impl Platform for Watching {
+    type Guard = ();
+
+    fn enter() {}
+
+    fn cpu() -> usize {
+        0
+    }
+
+    fn wait(word: WaitWord<'_>) {
+        WORD.set(word.as_ptr());
+    }
+}
+
+/// Gives the lock that `wait` sleeps on so many readers that one more fills it. Forgetting that
+/// many guards would take many seconds.
+fn nearly_fill<R>(wait: impl FnOnce(&dyn Fn() -> bool) -> Result<R, Error>) {
+    WORD.set(ptr::null());
+    assert_eq!(wait(&|| !WORD.get().is_null()).err(), Some(Error::Aborted));
+    // SAFETY: the word is an atomic in the caller's space, and no other thread uses it.
+    unsafe { AtomicU32::from_ptr(WORD.get().cast_mut()) }.store(VMA_REF_LIMIT - 1, Relaxed);
+}
+
+#[test]
+fn a_full_reader_count_is_an_error_that_ends_when_a_reader_leaves() {
+    static RCU: Rcu<Watching> = Rcu::new(&System);
+    let fuse = Fuse::default();
+    let space = AddressSpace::new(&RCU);
+    (0..2).for_each(|page| space.write().map(page * PAGE, PAGE, fuse.data(page)).unwrap());
+
+    mem::forget(space.fault(0));
+    nearly_fill(|abort| space.write_abortable(abort)?.get_mut(0).map(drop));
+    let last = space.fault(0).unwrap();
+    let faults = [space.fault(0), space.try_fault(0), space.fault_abortable(0, &|| false)];
+    assert_eq!(faults.map(Result::err), [Some(Error::TooManyReaders); 3]);
+    assert_eq!(space.try_write().unwrap().get_mut(0).err(), Some(Error::WouldBlock));
+    assert_eq!(space.fault(PAGE).unwrap().1, 1);
+    drop(last);
+    assert_eq!(space.fault(0).unwrap().1, 0);
+
+    mem::forget(space.read());
+    nearly_fill(|abort| space.write_abortable(abort).map(drop));
+    let last = space.read();
+    assert_eq!(space.fault(2 * PAGE).err(), Some(Error::TooManyReaders));
+    assert_eq!(space.read_abortable(&|| false).err(), Some(Error::TooManyReaders));
+    assert_panics("the lock has too many readers", || drop(space.read()));
+    drop(last);
+    assert_eq!(space.fault(2 * PAGE).err(), Some(Error::Unmapped));
 }

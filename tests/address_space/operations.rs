@@ -134,19 +134,3 @@ fn debug_output_reads_like_a_maps_file() {
     let writer = space.write();
     assert_eq!(format!("{writer:?} {:?}", *space), format!("{maps} <locked>"));
 }
-
-#[test]
-fn memory_follows_the_number_of_vmas_up_and_down() {
-    for descending in [false, true] {
-        let mut vmas: Vec<_> = spaced(65_530, 1).collect();
-        vmas.sort_by_key(|(pages, _)| if descending { !pages.start } else { pages.start });
-        let space = Fixture::new(vmas.clone());
-        assert!(space.heap.bytes() < 120 * vmas.len(), "{} bytes", space.heap.bytes());
-        assert_eq!(space.map(&mut space.write(), 1..2, 2), Err(Error::TooManyVmas));
-
-        for (pages, _) in vmas.into_iter().filter(|(pages, _)| pages.start % 200 != 0) {
-            assert_eq!(unmap(&mut space.write(), pages).unwrap().len(), 1);
-        }
-        assert!(space.heap.bytes() < 256 * space.read().len(), "{} bytes", space.heap.bytes());
-    }
-}

@@ -4,7 +4,6 @@
 
 use std::alloc::System;
 use std::cell::Cell;
-use std::panic::{catch_unwind, AssertUnwindSafe};
 use std::rc::Rc;
 use std::sync::MutexGuard;
 use std::thread;
@@ -31,19 +30,13 @@ assert_not_impl_any!(Vmas<'static, u8, Host>: Clone);
 // It remembers its last search in a cell.
 assert_not_impl_any!(WriteGuard<'static, u8, Host>: Sync);
 
-thread_local! {
-    static ENTER_PANICS: Cell<bool> = const { Cell::new(false) };
-}
-
 /// Masks nothing, puts every thread on one CPU, never sleeps and never wakes.
 enum Careless {}
 
 impl Platform for Careless {
     type Guard = ();
 
-    fn enter() {
-        assert!(!ENTER_PANICS.take(), "the platform panics");
-    }
+    fn enter() {}
 
     fn cpu() -> usize {
         0
@@ -90,13 +83,4 @@ fn under_stress_a_careless_platform_corrupts_nothing() {
         map_pages(&space, PAGES);
     });
     assert_eq!(space.read().len(), PAGES);
-}
-
-#[test]
-fn a_platform_that_panics_in_a_fault_leaves_nothing_locked() {
-    let space = AddressSpace::new(&RCU);
-    map_pages(&space, 1);
-    ENTER_PANICS.set(true);
-    assert!(catch_unwind(AssertUnwindSafe(|| space.fault(0).is_ok())).is_err());
-    assert_eq!(space.try_write().unwrap().unmap(0, PAGE, |_, _| ()), Ok(()));
 }

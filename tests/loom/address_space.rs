@@ -13,6 +13,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use smp_mm::address_space::Error::{Aborted, Unmapped, WouldBlock};
+use smp_mm::address_space::Mapping;
 
 use crate::support::{bounded_model, race};
 use fixture::{fault, map, protect, seen, space, unmap, Space, PAGE};
@@ -57,6 +58,22 @@ fn a_fault_does_not_take_a_vma_that_is_reused_for_another_range() {
         race(&space, [|it| fault(it, 1), relocate])[0]
     });
     assert_eq!(outcomes, [None, Some((1, 2, 1))]);
+}
+
+#[test]
+fn a_fault_sees_a_move_whole_or_not_at_all() {
+    let outcomes = bounded_model(2, || {
+        let space = Rc::new(space([(0..1, 1), (1..2, 2)]));
+        let relocate = |space: &&'static Space| {
+            let mut writer = space.write();
+            let old = writer.move_range(0, PAGE, PAGE, PAGE, |it| it.split(0), |_, it| it.spoil());
+            old.unwrap().spoil();
+            [None; 2]
+        };
+        race(&space, [|it| [fault(it, 1), fault(it, 0)], relocate])[0]
+    });
+    let [source, replaced, moved] = [(0, 1, 1), (1, 2, 2), (1, 2, 1)].map(Some);
+    assert_eq!(outcomes, [[moved, None], [replaced, None], [replaced, source]]);
 }
 
 #[test]

@@ -56,18 +56,24 @@ impl Process {
         self.entries[range.start / PAGE..range.end / PAGE].iter().for_each(Witness::write);
     }
 
-    /// Protects or replaces a few pages, which stay mapped.
+    /// Protects, replaces or moves a few pages, which stay mapped.
     fn remap(&self, writer: &mut WriteGuard<'_, Region, Halting>, rng: &mut Rng) {
         let (offset, prot) = (rng.usize(..PAGES) * PAGE, rng.u8(..3));
         let len = (rng.usize(1..6) * PAGE).min(PAGES * PAGE - offset);
-        let result = if rng.bool() {
-            writer.modify(offset, len, |range, region| {
+        let tear_down = |range, _| self.rewrite_entries(range);
+        let from = (offset + len) % (PAGES * PAGE);
+        let result = match rng.u8(..3) {
+            0 => writer.modify(offset, len, |range, region| {
                 self.rewrite_entries(range);
                 region.prot = prot;
-            })
-        } else {
-            let tear_down = |range, _| self.rewrite_entries(range);
-            writer.map_replacing(offset, len, Region { offset, prot }, tear_down)
+            }),
+            1 => writer.map_replacing(offset, len, Region { offset, prot }, tear_down),
+            _ => {
+                let copy = |old: &Region| Ok(Region { offset, prot: old.prot });
+                let old = writer.move_range(from, PAGE, offset, len, copy, tear_down).unwrap();
+                self.rewrite_entries(from..from + PAGE);
+                writer.map(from, PAGE, old)
+            }
         };
         result.unwrap();
     }

@@ -2,18 +2,19 @@
 
 //! Moving entries between nodes while readers look for them.
 
+use core::mem::ManuallyDrop;
+
 use super::node::{NodeRef, FANOUT, VACANT};
 use super::Writer;
 use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::arch::atomic::{const_fn, fence, AtomicUsize};
-use crate::sync::NoMemory;
+use crate::sync::{NoMemory, Rcu};
 use crate::Platform;
 
 /// A node other than the root has more entries than this.
 const SPARSE: usize = FANOUT / 4;
 
-/// Making room leaves every node that it touches with this many free slots, so that making room in
-/// one place never takes it from another.
+/// Making room leaves both nodes with this many free slots, so that it is not soon needed again.
 const ROOM: usize = 2;
 
 /// Counts the steps of rebalancing. A lookup is right whichever stores of one step it sees, as long
@@ -43,11 +44,21 @@ impl Moves {
         }
     }
 
-    fn step(&self) {
+    pub(super) fn step(&self) {
         // Release: pairs with the acquiring load in `retry`.
         self.0.store(self.0.load(Relaxed).wrapping_add(1), Release);
         // Pairs with the fence in `retry`.
         fence(Release);
+    }
+}
+
+/// A new node from this domain, which is freed if an error or a panic comes before it is linked.
+struct Unlinked<'a, P: Platform>(NodeRef, &'a Rcu<P>);
+
+impl<P: Platform> Drop for Unlinked<'_, P> {
+    fn drop(&mut self) {
+        // SAFETY: nothing links to the node.
+        unsafe { self.1.deallocate(self.0.as_ptr()) }
     }
 }
 
@@ -110,18 +121,13 @@ impl Pair {
 }
 
 impl<P: Platform> Writer<'_, P> {
-    /// Makes room for `count` entries, at most [`ROOM`], in the leaf of `address`. Whether or not
-    /// it succeeds, the tree holds the same entries.
+    /// Makes room for an entry in the leaf of `address`. Whether or not it succeeds, the tree holds
+    /// the same entries.
     #[inline]
-    pub(in crate::address_space) fn reserve(
-        &mut self,
-        address: usize,
-        count: usize,
-    ) -> Result<(), NoMemory> {
-        debug_assert!(count <= ROOM);
+    pub(in crate::address_space) fn reserve(&mut self, address: usize) -> Result<(), NoMemory> {
         loop {
             match self.seek(address).place {
-                Some((leaf, _)) if leaf.len() + count <= FANOUT => return Ok(()),
+                Some((leaf, _)) if leaf.len() < FANOUT => return Ok(()),
                 place => self.relieve(place.map(|(leaf, _)| leaf))?,
             }
         }
@@ -132,7 +138,7 @@ impl<P: Platform> Writer<'_, P> {
     fn relieve(&mut self, leaf: Option<NodeRef>) -> Result<(), NoMemory> {
         self.memo.set(None);
         let Some(mut node) = leaf else {
-            self.tree.root.set(NodeRef::allocate(self.rcu)?.as_link());
+            self.tree.root.set(NodeRef::allocate(&mut self.heap)?.as_link());
             return Ok(());
         };
         let pair = loop {
@@ -152,20 +158,18 @@ impl<P: Platform> Writer<'_, P> {
 
     /// Puts an empty node after `left`, under a new root if need be.
     fn add_neighbour(&mut self, left: NodeRef) -> Result<Pair, NoMemory> {
-        let right = NodeRef::allocate(self.rcu)?;
+        let right = Unlinked(NodeRef::allocate(&mut self.heap)?, self.heap.rcu);
         let (parent, slot) = match left.parent.get() {
             Some(place) => place,
             None => {
-                let root = NodeRef::allocate(self.rcu).inspect_err(|_| {
-                    // SAFETY: nothing links to the node yet.
-                    unsafe { self.rcu.deallocate(right.as_ptr()) }
-                })?;
+                let root = NodeRef::allocate(&mut self.heap)?;
                 let slot = root.adopt(0, left.as_link());
                 root.set_span(slot, left.summary());
                 self.tree.root.set(root.as_link());
                 (root, slot)
             }
         };
+        let right = ManuallyDrop::new(right).0;
         let right_rank = parent.order.get().rank(slot) + 1;
         parent.adopt(right_rank, right.as_link());
         Ok(Pair { parent, left, right, right_rank })
@@ -198,6 +202,6 @@ impl<P: Platform> Writer<'_, P> {
 
     fn retire(&mut self, node: NodeRef) {
         // SAFETY: the node has just left the tree, and starts with the head that frees it.
-        unsafe { self.retired.push(node.as_ptr().cast()) };
+        unsafe { self.heap.discard(node.as_ptr().cast()) };
     }
 }

@@ -20,8 +20,9 @@ use core::cell::Cell;
 use core::marker::PhantomData;
 use core::ops::Range;
 
+use super::heap::Heap;
 use crate::arch::atomic::const_fn;
-use crate::sync::{Rcu, RcuGuard, Retired};
+use crate::sync::{Rcu, RcuGuard};
 use crate::Platform;
 pub(super) use balance::Moves;
 use node::{AtomicLink, Link, NodeRef, Span, VACANT};
@@ -48,11 +49,9 @@ pub(super) struct Cursor<'a> {
 pub(super) struct Writer<'a, P: Platform> {
     tree: &'a Tree,
     moves: &'a Moves,
-    rcu: &'a Rcu<P>,
     /// The last search, until an entry comes, goes or changes. One operation repeats it often.
     memo: Cell<Option<(usize, Cursor<'a>)>>,
-    /// What has left the tree. The owner hands it to `rcu`.
-    pub(super) retired: Retired,
+    pub(super) heap: Heap<'a, P>,
 }
 
 impl Tree {
@@ -93,31 +92,28 @@ impl Tree {
 
     /// # Safety
     ///
-    /// There is no other writer, and `moves` and `rcu` are the same on every call.
+    /// There is no other writer, and `moves` and the domain of `heap` are the same on every call.
     #[inline]
     pub(super) unsafe fn writer<'a, P: Platform>(
         &'a self,
         moves: &'a Moves,
-        rcu: &'a Rcu<P>,
+        heap: Heap<'a, P>,
     ) -> Writer<'a, P> {
-        Writer { tree: self, moves, rcu, memo: Cell::new(None), retired: Retired::new() }
+        Writer { tree: self, moves, memo: Cell::new(None), heap }
     }
 
-    /// Frees every node at once, and passes each item to `dispose`.
+    /// Takes out the first entry, and frees each node that it finds empty. The tree stays fit only
+    /// for more such calls, and is as new once one returns `None`.
     ///
     /// # Safety
     ///
     /// `rcu` is the domain that the tree's writers use.
-    pub(super) unsafe fn clear<P: Platform>(
-        &mut self,
-        rcu: &Rcu<P>,
-        mut dispose: impl FnMut(Item),
-    ) {
-        let mut next = self.root.get().node();
-        self.root.set(Link::NULL);
-        while let Some(node) = next {
+    pub(super) unsafe fn dismantle<P: Platform>(&mut self, rcu: &Rcu<P>) -> Option<Item> {
+        // The root's link keeps the place between calls.
+        loop {
+            let node = self.root.get().node()?;
             if node.len() == 0 {
-                next = node.parent.get().map(|(parent, _)| parent);
+                self.root.set(node.parent.get().map_or(Link::NULL, |(parent, _)| parent.as_link()));
                 // SAFETY: the node has left its parent, and `&mut self` excludes all readers.
                 unsafe { rcu.deallocate(node.as_ptr()) };
                 continue;
@@ -125,8 +121,8 @@ impl Tree {
             let link = node.link(node.slot(0)).get();
             node.remove(0);
             match link.node() {
-                Some(child) => next = Some(child),
-                None => link.item().into_iter().for_each(&mut dispose),
+                Some(_) => self.root.set(link),
+                None => return link.item(),
             }
         }
     }
@@ -215,6 +211,8 @@ impl<P: Platform> Writer<'_, P> {
     fn open(&mut self, address: usize) -> (NodeRef, usize) {
         let place = self.seek(address).place;
         self.memo.set(None);
+        // A reader may misjudge a node whose keys it reads on either side of several changes.
+        self.moves.step();
         place.expect("the tree has a root")
     }
 

@@ -8,9 +8,10 @@ use core::ptr::{self, NonNull};
 use core::{array, cmp};
 
 use super::order::Order;
+use crate::address_space::heap::Heap;
 use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::arch::atomic::{AtomicPtr, AtomicUsize, MODELLED};
-use crate::sync::{Line, NoMemory, Rcu, RcuHead, Waiting};
+use crate::sync::{Line, NoMemory, RcuHead};
 use crate::Platform;
 
 /// The most entries in a node. Models get few, so that a small map has several levels.
@@ -255,8 +256,8 @@ impl Node {
 }
 
 impl NodeRef {
-    pub(super) fn allocate<P: Platform>(rcu: &Rcu<P>) -> Result<Self, NoMemory> {
-        rcu.allocate(Waiting::Allowed, Node::new).map(Self)
+    pub(super) fn allocate<P: Platform>(heap: &mut Heap<'_, P>) -> Result<Self, NoMemory> {
+        heap.allocate(Node::new).map(Self)
     }
 
     /// The allocation, which starts with its [`RcuHead`].

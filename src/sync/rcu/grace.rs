@@ -176,7 +176,6 @@ impl<P: Platform> Rcu<P> {
 
     /// Frees what a structure that is being dropped has left waiting. In an asymmetric domain, what
     /// would need a barrier stays for the next batch.
-    #[allow(dead_code)]
     pub(crate) fn tidy(&self) {
         match self.hooks {
             None => self.synchronize(),

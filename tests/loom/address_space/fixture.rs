@@ -29,6 +29,11 @@ impl Prot {
         plain.set(prot);
         Self(plain)
     }
+
+    /// Stands for clearing the page tables.
+    pub fn spoil(&self) {
+        self.0.set(0);
+    }
 }
 
 impl Mapping for Prot {
@@ -49,7 +54,14 @@ impl Mapping for Prot {
 
 /// Overwrites a freed block and keeps it, so that loom fails on any later use of an atomic in it.
 #[derive(Default)]
-struct Quarantine(Mutex<Vec<(usize, Layout)>>);
+pub struct Quarantine(Mutex<Vec<(usize, Layout)>>);
+
+impl Quarantine {
+    /// How many blocks have been freed.
+    pub fn freed(&self) -> usize {
+        self.0.lock().unwrap().len()
+    }
+}
 
 // SAFETY: each block is the system allocator's, and is not handed out again.
 unsafe impl GlobalAlloc for Quarantine {
@@ -76,7 +88,15 @@ impl Drop for Quarantine {
 
 /// A space in which one write section has mapped each of `vmas`: its pages and its protection.
 pub fn space(vmas: impl IntoIterator<Item = (Range<usize>, u32)>) -> &'static Space {
-    let space = keep(Space::new(keep(Rcu::new(keep(Quarantine::default())))));
+    space_on(keep(Quarantine::default()), vmas)
+}
+
+/// As [`space`], with memory from `heap`.
+pub fn space_on(
+    heap: &'static Quarantine,
+    vmas: impl IntoIterator<Item = (Range<usize>, u32)>,
+) -> &'static Space {
+    let space = keep(Space::new(keep(Rcu::new(heap))));
     let mut writer = space.write();
     vmas.into_iter().for_each(|(pages, prot)| map(&mut writer, pages, prot));
     space
@@ -87,7 +107,7 @@ pub fn map(writer: &mut Writer<'_>, pages: Range<usize>, prot: u32) {
 }
 
 pub fn unmap(writer: &mut Writer<'_>, pages: Range<usize>) -> Result<(), Error> {
-    writer.unmap(pages.start * PAGE, pages.len() * PAGE, |_, prot| prot.0.set(0))
+    writer.unmap(pages.start * PAGE, pages.len() * PAGE, |_, prot| prot.spoil())
 }
 
 pub fn protect(writer: &mut Writer<'_>, pages: Range<usize>, prot: u32) -> Result<(), Error> {

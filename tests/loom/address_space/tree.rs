@@ -5,7 +5,8 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use super::fixture::{map, seen, space, unmap, Writer, PAGE};
+use super::fixture::{fault, map, seen, space, space_on, unmap, Quarantine, Space, Writer, PAGE};
+use crate::kernel::keep;
 use crate::support::{bounded_model, race};
 
 /// Faults `page` during `change`, in a space with the even pages below `pages` mapped and then
@@ -53,8 +54,35 @@ fn a_full_leaf_passes_entries_to_its_neighbour() {
 
 #[test]
 fn two_leaves_merge_and_the_root_is_freed() {
+    let outcomes = bounded_model(1, || {
+        let heap = keep(Quarantine::default());
+        let space = space_on(heap, (0..14).step_by(2).map(|page| (page..page + 1, 1)));
+        let mut writer = space.write();
+        unmap(&mut writer, 10..13).unwrap();
+        drop(writer);
+        // The unlock is part of the race, since that is what frees the nodes.
+        let merge = |space: &&'static Space| unmap(&mut space.write(), 8..9).ok().and(None);
+        let before = heap.freed();
+        let [_, found] = race(&Rc::new(space), [merge, |it| fault(it, 6)]);
+        assert_eq!((found, space.stats().fallbacks), (Some((6, 7, 1)), 0));
+        heap.freed() - before
+    });
+    // The VMA, its leaf and the root, unless the fault is in the way.
+    assert_eq!(outcomes, [0, 3]);
+}
+
+#[test]
+fn the_boundary_between_two_leaves_passes_where_the_first_began() {
     let thin_out = |writer: &mut Writer<'_>| {
-        unmap(writer, 0..1).and(unmap(writer, 10..13)).unwrap();
+        map(writer, 5..6, 2);
+        unmap(writer, 0..3).unwrap();
     };
-    fault_during(14, thin_out, |it| unmap(it, 8..9).unwrap(), 6);
+    let change = |writer: &mut Writer<'_>| {
+        map(writer, 7..8, 2);
+        map(writer, 0..1, 1);
+        map(writer, 1..2, 2);
+        unmap(writer, 4..6).unwrap();
+        writer.grow_down(6 * PAGE, 3 * PAGE).unwrap();
+    };
+    fault_during(14, thin_out, change, 8);
 }
