@@ -24,12 +24,13 @@ pub fn cases() -> Vec<Case> {
             ..Case::new(name, size, [0.0, aim], |n| contenders(n, Job::Churn)).only(2)
         };
         cases.extend([
-            Case::new("vma_lookup", size, [1.2, 2.0], |n| contenders(n, Job::Lookup)),
+            Case::new("vma_lookup", size, [1.0, 1.2], |n| contenders(n, Job::Lookup)),
             churn("vma_churn", 4.0, 0),
             churn("churn_updates", 0.0, 1),
             Case::new("vma_update", size, [0.4, 0.0], |n| contenders(n, Job::Update)).only(1),
         ]);
     }
+    cases.push(Case::new("vma_two_writers", 1000, [0.0, 0.5], |n| locked(n, Job::Update)).only(2));
     cases.push(
         Case::new("scale_vma_lookup", 650_000, [0.0; 2], |n| tenfold(n, Job::Lookup)).only(1),
     );
@@ -73,9 +74,9 @@ impl<S: Space> Faults<S> {
     }
 }
 
-/// The middle of the gap after VMA `n`.
-fn gap(n: usize) -> Range<usize> {
-    let start = region(n, PAGES).end + 4096;
+/// The page of one of two threads, in the middle of the gap after VMA `n`.
+fn gap(n: usize, thread: usize) -> Range<usize> {
+    let start = region(n, PAGES).end + (1 + thread) * 4096;
     start..start + 4096
 }
 
@@ -87,8 +88,8 @@ impl<S: Space> Contender for Faults<S> {
         for _ in 0..count {
             let n = worker.below(self.vmas);
             if updates {
-                self.space.map(gap(n), usize::MAX);
-                self.space.unmap(gap(n));
+                self.space.map(gap(n, worker.id), usize::MAX);
+                self.space.unmap(gap(n, worker.id));
             } else {
                 assert_eq!(self.space.find(region(n, PAGES).start + 5000), Some(n));
             }
@@ -97,7 +98,8 @@ impl<S: Space> Contender for Faults<S> {
     }
 
     fn verify(&mut self) {
-        assert!((0..self.vmas).step_by(7).all(|n| self.space.find(gap(n).start).is_none()));
+        let mut gaps = (0..self.vmas).step_by(7).flat_map(|n| [gap(n, 0), gap(n, 1)]);
+        assert!(gaps.all(|gap| self.space.find(gap.start).is_none()));
     }
 
     fn bytes_each(&self) -> Option<f64> {
@@ -163,19 +165,24 @@ impl Space for SkipMap<usize, (usize, usize)> {
 }
 
 fn ours(vmas: usize, job: Job) -> Box<dyn Contender> {
-    let space = AddressSpace::with_options(&RCU, Options::new().max_vmas(vmas + 1));
+    let space = AddressSpace::with_options(&RCU, Options::new().max_vmas(vmas + 2));
     Faults::<AddressSpace<Region, Host>>::boxed(space, vmas, job)
 }
 
-fn contenders(vmas: usize, job: Job) -> Vec<Named> {
+fn locked(vmas: usize, job: Job) -> Vec<Named> {
     let spin = Alone(spin::lock_api::RwLock::new(Tree::new()));
     let parking = Alone(parking_lot::RwLock::new(Tree::new()));
     vec![
         ("smp-mm", ours(vmas, job)),
         ("spin RwLock, BTreeMap", Faults::boxed(spin, vmas, job)),
         ("parking_lot RwLock, BTreeMap", Faults::boxed(parking, vmas, job)),
-        ("crossbeam-skiplist", Faults::boxed(SkipMap::new(), vmas, job)),
     ]
+}
+
+fn contenders(vmas: usize, job: Job) -> Vec<Named> {
+    let mut all = locked(vmas, job);
+    all.push(("crossbeam-skiplist", Faults::boxed(SkipMap::new(), vmas, job)));
+    all
 }
 
 fn tenfold(vmas: usize, job: Job) -> Vec<Named> {
