@@ -22,7 +22,7 @@ macro_rules! array_of {
 pub(crate) use array_of;
 
 /// A `T` that shares its cache line with nothing.
-#[repr(align(64))]
+#[repr(C, align(64))]
 pub(crate) struct Line<T>(pub(crate) T);
 
 impl<T> Deref for Line<T> {
@@ -37,9 +37,10 @@ impl<T> Deref for Line<T> {
 /// A slot for each CPU. CPUs may share one, so `T` does its own synchronising.
 ///
 /// It remembers how many slots are in use, so that a scan costs what the machine has and not `N`.
+#[repr(C)]
 pub(crate) struct PerCpu<T, const N: usize = SLOTS> {
-    in_use: AtomicUsize,
     slots: [Line<T>; N],
+    in_use: AtomicUsize,
 }
 
 impl<T, const N: usize> PerCpu<T, N> {

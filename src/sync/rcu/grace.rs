@@ -40,7 +40,7 @@ impl<P: Platform> Collector<'_, P> {
     /// Whether every read section that has begun shows without a barrier on all CPUs.
     fn is_alone(&self) -> bool {
         let Some(hooks) = self.rcu.hooks else { return true };
-        // Pairs with the exchange in `read` that first uses a slot's own word.
+        // Pairs with the `Readers::exchange` that first uses a slot's own word.
         smp_mb();
         let is_vacant = |cpu| no_unwind(|| (hooks.is_vacant)(cpu));
         let mut slots = self.rcu.readers.iter().enumerate();
@@ -55,7 +55,7 @@ impl<P: Platform> Collector<'_, P> {
     /// Advances the epoch unless a reader is in the way.
     fn advance(&mut self) -> bool {
         let next = self.rcu.epoch.load(Relaxed).wrapping_add(STEP);
-        // Pairs with the barriers in `read` and `join_others`.
+        // Pairs with the barriers in `Readers::exchange` and `join_others`.
         smp_mb();
         if self.rcu.readers.iter().any(|readers| readers.has_phase_of(next)) {
             return false;

@@ -61,6 +61,7 @@ pub(crate) enum Waiting {
 /// RCU.synchronize();
 /// ```
 pub struct Rcu<P: Platform> {
+    readers: PerCpu<Readers>,
     /// Written only under the lock of `queues`.
     epoch: AtomicUsize,
     /// What makes the domain asymmetric.
@@ -68,7 +69,6 @@ pub struct Rcu<P: Platform> {
     /// Not zero if a call that may not wait has left a backlog. Written only under the lock.
     overdue: AtomicUsize,
     allocator: &'static (dyn GlobalAlloc + Sync),
-    readers: PerCpu<Readers>,
     queues: Line<SpinLock<Queues, P>>,
 }
 

@@ -2,14 +2,18 @@
 
 //! How a read section is recorded, and how a grace period finds it.
 
-use core::fmt;
+use core::mem::offset_of;
 use core::sync::atomic::compiler_fence;
+use core::{fmt, ptr};
 
 use super::Rcu;
 use crate::arch::atomic::Ordering::{Relaxed, Release, SeqCst};
 use crate::arch::atomic::{const_fn, AtomicUsize, MODELLED};
 use crate::arch::{cmpxchg, smp_load_acquire, smp_mb__after_atomic, smp_store_release};
-use crate::platform::{Platform, Section, SLOTS};
+use crate::platform::{BarrierHooks, Platform, Section, SLOTS};
+use crate::sync::Line;
+
+const _: () = assert!(size_of::<Readers>() <= align_of::<Line<Readers>>());
 
 /// What an advance adds to the epoch. An epoch is odd, and so neither [`IDLE`] nor [`UNUSED`].
 pub(super) const STEP: usize = 2;
@@ -27,7 +31,8 @@ fn phase(epoch: usize) -> usize {
     epoch / STEP % 2
 }
 
-/// The readers on one CPU.
+/// The readers on one CPU. It starts a cache line.
+#[repr(C)]
 pub(super) struct Readers {
     /// [`UNUSED`], [`IDLE`], or the epoch that a reader with an exclusive number found. Only the
     /// number's holder enters here, so it needs no exchange. Only that reader leaves.
@@ -50,6 +55,29 @@ impl Readers {
         }
     }
 
+    /// Enters by way of `word` if that holds `vacant`, and returns what records the section.
+    #[inline]
+    fn exchange<'a>(
+        &'a self,
+        word: &'a AtomicUsize,
+        vacant: usize,
+        epoch: usize,
+    ) -> &'a AtomicUsize {
+        // Full barrier: pairs with those in `Collector::advance` and `Collector::is_alone`. Either
+        // they see this reader, or we and the word's later users see the unlinking.
+        cmpxchg(word, vacant, epoch).map_or_else(|_| self.join_others(epoch), |_| word)
+    }
+
+    /// The locked entry to an asymmetric domain. An exclusive number's first one takes `own` into use.
+    #[cold]
+    fn enter_slowly(&self, hooks: &BarrierHooks, cpu: usize, epoch: usize) -> &AtomicUsize {
+        if cpu < SLOTS && !self.may_hide() && (hooks.is_exclusive)(cpu) {
+            self.exchange(&self.own, UNUSED, epoch)
+        } else {
+            self.exchange(&self.first, IDLE, epoch)
+        }
+    }
+
     #[cold]
     fn join_others(&self, epoch: usize) -> &AtomicUsize {
         let count = &self.others[phase(epoch)];
@@ -57,7 +85,7 @@ impl Readers {
             count.fetch_sub(1, Relaxed);
             panic!("Rcu misuse: too many read sections");
         }
-        // Pairs with the barrier in `Collector::advance`, as the exchange in `read` does.
+        // Pairs with the barrier in `Collector::advance`, as that in `exchange` does.
         smp_mb__after_atomic();
         count
     }
@@ -85,8 +113,6 @@ impl Readers {
 pub struct RcuGuard<'a, P: Platform> {
     /// The field of [`Readers`] that records this section.
     record: &'a AtomicUsize,
-    /// Whether that is one of `others`.
-    is_counted: bool,
     section: Section<P>,
 }
 
@@ -112,32 +138,23 @@ impl<P: Platform> Rcu<P> {
                 // Pairs with the barrier on all CPUs. Either that shows this reader, or we see the
                 // unlinking.
                 compiler_fence(SeqCst);
-                return RcuGuard { record, is_counted: false, section };
+                return RcuGuard { record, section };
             }
         }
+        unlikely();
         let (readers, epoch) = (self.readers.get(cpu), self.epoch.load(Relaxed));
-        let record =
-            if self.hooks.is_some() { self.word_for(readers, cpu) } else { &readers.first };
-        let vacant = if core::ptr::eq(record, &readers.first) { IDLE } else { UNUSED };
-        // Full barrier: pairs with those in `Collector::advance` and `Collector::is_alone`. Either
-        // they see this reader, or we and the word's later users see the unlinking.
-        if cmpxchg(record, vacant, epoch).is_ok() {
-            RcuGuard { record, is_counted: false, section }
-        } else {
-            RcuGuard { record: readers.join_others(epoch), is_counted: true, section }
-        }
-    }
-
-    /// The word for a locked entry to an asymmetric domain: `own` for an exclusive number's first.
-    #[cold]
-    fn word_for<'a>(&self, readers: &'a Readers, cpu: usize) -> &'a AtomicUsize {
-        let is_new = cpu < SLOTS && !readers.may_hide();
-        match self.hooks {
-            Some(hooks) if is_new && (hooks.is_exclusive)(cpu) => &readers.own,
-            _ => &readers.first,
-        }
+        let record = match self.hooks {
+            None => readers.exchange(&readers.first, IDLE, epoch),
+            Some(hooks) => readers.enter_slowly(hooks, cpu, epoch),
+        };
+        RcuGuard { record, section }
     }
 }
+
+/// Moves its caller's branch out of the way. A jump is nothing beside a locked instruction.
+#[cold]
+#[inline]
+fn unlikely() {}
 
 impl<P: Platform> RcuGuard<'_, P> {
     #[inline]
@@ -149,8 +166,11 @@ impl<P: Platform> RcuGuard<'_, P> {
 impl<P: Platform> Drop for RcuGuard<'_, P> {
     #[inline]
     fn drop(&mut self) {
+        // The address tells which field it is, which saves the reader a register.
+        let offset = ptr::from_ref(self.record).addr() % align_of::<Line<Readers>>();
         // Release, both: pairs with the acquires in `Readers::has_phase_of` and `Rcu::read`.
-        if self.is_counted {
+        if offset >= offset_of!(Readers, others) {
+            unlikely();
             self.record.fetch_sub(1, Release);
         } else {
             smp_store_release(self.record, IDLE);
