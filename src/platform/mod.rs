@@ -3,15 +3,15 @@
 //! What the crate asks of a kernel, and two ready-made answers.
 
 arch::with_irq! { mod bare_metal; }
-mod barrier;
+mod all_cpus;
 #[cfg(feature = "std")]
 mod host;
 mod section;
 mod slot;
 
 arch::with_irq! { pub use bare_metal::BareMetal; }
-pub(crate) use barrier::BarrierHooks;
-pub use barrier::CpuBarrier;
+pub(crate) use all_cpus::BarrierHooks;
+pub use all_cpus::CpuBarrier;
 #[cfg(feature = "std")]
 pub use host::Host;
 pub(crate) use section::{for_each_chunk, no_unwind, relax, Section, CHUNK};

@@ -29,11 +29,11 @@ thread_local! {
 // SAFETY: it is the host's barrier. No test gives two running threads of one domain the same number,
 // but for `SHARED`.
 unsafe impl CpuBarrier for Checked {
-    fn barrier() {
+    fn barrier_on_all_cpus() {
         // Each spinning lock of the crate is held inside a section.
         assert_unmasked("a barrier");
         BARRIERS.set(BARRIERS.get() + 1);
-        Host::barrier();
+        Host::barrier_on_all_cpus();
         IN_BARRIER.take().into_iter().for_each(|action| action());
     }
 

@@ -181,7 +181,7 @@ fn the_child_of_a_fork_keeps_the_barrier() {
         unsafe {
             match libc::fork() {
                 0 => {
-                    let failed = std::panic::catch_unwind(Host::barrier).is_err();
+                    let failed = std::panic::catch_unwind(Host::barrier_on_all_cpus).is_err();
                     libc::_exit(failed.into());
                 }
                 child => assert_eq!(libc::waitpid(child, &mut status, 0), child),

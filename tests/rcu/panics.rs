@@ -69,7 +69,7 @@ impl Platform for Faulty {
 
 // SAFETY: one thread plays all the CPUs of each asymmetric domain here.
 unsafe impl CpuBarrier for Faulty {
-    fn barrier() {
+    fn barrier_on_all_cpus() {
         assert!(CPU.get() != 2, "the barrier fails");
     }
 

@@ -17,7 +17,7 @@ static BARRIERS: AtomicUsize = AtomicUsize::new(0);
 
 // SAFETY: the board's barrier is one, and each CPU keeps its id.
 unsafe impl CpuBarrier for Halting {
-    fn barrier() {
+    fn barrier_on_all_cpus() {
         assert!(interrupts::are_enabled(), "a barrier with interrupts masked");
         BARRIERS.fetch_add(1, Relaxed);
         barrier_on_all_cpus();

@@ -95,7 +95,7 @@ impl Platform for Host {
 // SAFETY: the system call is such a barrier for every thread. A number below `SLOTS` is leased to one
 // thread, under a lock that `is_vacant` takes too. Without the call, no number is exclusive.
 unsafe impl CpuBarrier for Host {
-    fn barrier() {
+    fn barrier_on_all_cpus() {
         if membarrier::is_available() {
             membarrier::run();
         }

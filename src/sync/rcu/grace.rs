@@ -132,7 +132,7 @@ impl<P: Platform> Rcu<P> {
     ) -> R {
         if let (Some(hooks), Some(_)) = (self.hooks, mark) {
             // Pairs with the compiler fence in `read`.
-            no_unwind(hooks.barrier);
+            no_unwind(hooks.run);
         }
         self.collect(|held| {
             if let Some(mark) = mark {

@@ -77,7 +77,7 @@ impl<P: CpuBarrier> Rcu<P> {
         /// As [`new`](Self::new), but a read section takes no locked instruction and no full barrier
         /// on a CPU whose number is [exclusive](CpuBarrier::is_exclusive).
         ///
-        /// Grace periods pay instead, with one [`CpuBarrier::barrier`] for 512 objects, so fewer than
+        /// Grace periods pay instead, with one [`CpuBarrier::barrier_on_all_cpus`] for 512 objects, so fewer than
         /// that stay behind when there are no readers. [`synchronize`](Self::synchronize) and an
         /// allocation that has failed run one too. No `try_` call does, nor does dropping a cache
         /// or an address space.

@@ -43,7 +43,7 @@ fn machine() -> &'static Machine {
 
 // SAFETY: see the top of this file. No model here gives two threads one number at once.
 unsafe impl CpuBarrier for Loom {
-    fn barrier() {
+    fn barrier_on_all_cpus() {
         assert_unmasked("a barrier");
         machine().barriers.set(machine().barriers.get() + 1);
         machine().landings.iter().for_each(|word| _ = word.fetch_add(1, AcqRel));

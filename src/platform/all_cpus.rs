@@ -21,7 +21,7 @@ use super::Platform;
 /// // SAFETY: each CPU's handler runs a full barrier before it answers. `cpu` gives the hardware's
 /// // own number, and `enter` keeps the task on that CPU.
 /// unsafe impl smp_mm::CpuBarrier for MyKernel {
-///     fn barrier() {
+///     fn barrier_on_all_cpus() {
 ///         kernel::interrupt_all_and_wait();
 ///     }
 ///     fn is_exclusive(_cpu: usize) -> bool {
@@ -42,7 +42,7 @@ pub unsafe trait CpuBarrier: Platform {
     /// had them. Several CPUs may call it at once. A CPU that spins with interrupts masked may be
     /// waiting for the caller, so answer requests in [`Platform::relax`] too, and while waiting here.
     #[doc(alias("membarrier", "smp_call_function"))]
-    fn barrier();
+    fn barrier_on_all_cpus();
 
     /// Whether the number `cpu` belongs to one CPU at a time, now and for good.
     ///
@@ -67,13 +67,17 @@ pub unsafe trait CpuBarrier: Platform {
 /// A platform's [`CpuBarrier`], for code that knows only that it is a [`Platform`].
 #[derive(Clone, Copy)]
 pub(crate) struct BarrierHooks {
-    pub(crate) barrier: fn(),
+    pub(crate) run: fn(),
     pub(crate) is_exclusive: fn(usize) -> bool,
     pub(crate) is_vacant: fn(usize) -> bool,
 }
 
 impl BarrierHooks {
     pub(crate) const fn of<P: CpuBarrier>() -> &'static Self {
-        &Self { barrier: P::barrier, is_exclusive: P::is_exclusive, is_vacant: P::is_vacant }
+        &Self {
+            run: P::barrier_on_all_cpus,
+            is_exclusive: P::is_exclusive,
+            is_vacant: P::is_vacant,
+        }
     }
 }
