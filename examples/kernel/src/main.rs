@@ -10,7 +10,7 @@
 extern crate alloc;
 
 mod check;
-#[forbid(unsafe_code)]
+#[deny(unsafe_code)]
 mod mm;
 mod settings;
 

@@ -17,6 +17,8 @@ enum Duty {
     SomeCpu,
     /// Some CPU, where failures are injected.
     Torture,
+    /// The same, where there are several CPUs.
+    Shared,
     /// Nobody: it takes a race.
     Chance,
 }
@@ -56,6 +58,7 @@ events! {
     Protect, EveryCpu, "protects";
     Sync, SomeCpu, "syncs";
     Shootdown, EveryCpu, "TLB shootdowns";
+    Barrier, Shared, "barriers on all CPUs";
     InterruptLookup, SomeCpu, "cache hits in an interrupt";
     Delay, Torture, "injected delays";
     HeapFailure, Torture, "injected heap failures";
@@ -95,7 +98,8 @@ pub fn missing(torture: bool) -> Option<&'static str> {
     let short = EVENTS.iter().find(|&&(event, duty, _)| match duty {
         Duty::EveryCpu => (0..cpu_count()).any(|cpu| on(cpu, event) < FLOOR),
         Duty::Torture if !torture => false,
-        Duty::SomeCpu | Duty::Torture => total(event) < FLOOR as u64,
+        Duty::Shared if !torture || cpu_count() == 1 => false,
+        Duty::SomeCpu | Duty::Torture | Duty::Shared => total(event) < FLOOR as u64,
         Duty::Chance => false,
     });
     let stats = SPACE.stats();

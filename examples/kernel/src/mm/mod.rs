@@ -4,7 +4,7 @@
 //!
 //! | file | holds |
 //! |---|---|
-//! | `platform` | interrupt masking, CPU numbers and sleeping |
+//! | `platform` | interrupt masking, CPU numbers, sleeping, and a barrier on all CPUs |
 //! | `frames` | the frame pool and its descriptors |
 //! | `vmas` | the address space, and `map`, `unmap` and `protect` |
 //! | `fault` | the page-fault handler |
@@ -41,7 +41,7 @@ use smp_mm::page_cache::{CacheError, FillError};
 use smp_mm::sync::Rcu;
 
 /// One RCU domain serves the address space and both caches, and gives them their memory.
-static RCU: Rcu<Board> = Rcu::new(&FlakyHeap);
+static RCU: Rcu<Board> = Rcu::asymmetric(&FlakyHeap);
 
 /// Why an access or a system call failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
