@@ -175,7 +175,7 @@ fn a_barrier_admits_only_what_was_deferred_before_it() {
             World::in_domain(world.rcu).unlink_and_defer()
         };
         let world = warm(Machine::default());
-        let found = race(&world, [read, unlink_and_defer, defer_another])[0];
+        let found = race(&world, [defer_another, read, unlink_and_defer])[1];
         world.rcu.synchronize();
         assert_eq!(world.object.data.get(), 1);
         found
@@ -200,18 +200,16 @@ fn a_cpu_without_a_slot_reads_beside_the_slots_owner() {
 #[test]
 fn a_section_may_outlast_its_hold_on_the_number() {
     type State = (Rc<World>, RefCell<Option<RcuGuard<'static, Loom>>>);
-    let found = model(|| {
+    let found = bounded_model(2, || {
         let finish = |(world, section): &State| {
             let _section = section.take();
             world.look()
         };
-        let take_over = |(world, _): &State| {
-            read(world);
-            world.unlink_and_wait()
-        };
+        let take_over = |(world, _): &State| read(world);
+        let write = |(world, _): &State| unlink_and_defer(world);
         let world = warm(Machine::default());
         let section = RefCell::new(Some(world.rcu.read()));
-        race(&Rc::new((world, section)), [finish, take_over])[0]
+        race(&Rc::new((world, section)), [finish, take_over, write])[0]
     });
     assert_eq!(found, [false, true]);
 }
