@@ -3,21 +3,23 @@
 //! The concurrent core of a kernel's memory manager. The kernel keeps its page tables, its frame
 //! allocator, its scheduler and its I/O.
 //!
-//! Each layer is useful alone, and uses only those above it.
+//! Each layer uses only those below it, and is useful without those above.
 //!
 //! | layer | holds | needs |
 //! |---|---|---|
-//! | [`arch`] | barriers, compare-and-swap, prefetch, interrupt masking | nothing |
-//! | [`list`], [`PageRef`], [`VmRefcnt`] | the three primitives | nothing |
+//! | [`Lru::reclaim`](lru::Lru::reclaim) | which page goes next, and the steps that free it | hooks |
+//! | [`page_cache`], [`address_space`] | lockless lookups, per-VMA locking | an allocator |
+//! | [`page`] with [`lru`] | page descriptors and handles, the LRU | a table of descriptors |
 //! | [`sync`], [`intrusive`] | locks, RCU and safe lists | a [`Platform`] |
-//! | [`page`], [`lru`] | page descriptors and handles, the LRU | a table of descriptors |
-//! | [`page_cache`], [`address_space`] | lockless lookups, reclaim, per-VMA locking | an allocator |
+//! | [`list`], [`PageRef`], [`VmRefcnt`] | the three primitives | nothing |
+//! | [`arch`] | barriers, compare-and-swap, prefetch, interrupt masking | nothing |
 //!
 //! What a user program can cause, such as a bad range, no memory or a lost race, is an error that
 //! changes nothing. Only a broken contract panics, with a message that names it.
 //!
-//! The one feature, `std`, adds `Host`: a [`Platform`] for the threads of an operating system. On a
-//! target without compare-and-swap, enable a back end of `portable-atomic`.
+//! The feature `std` adds `Host`: a [`Platform`] for the threads of an operating system. The feature
+//! `riscv-m-mode` makes `BareMetal` mask interrupts in riscv machine mode. On a target without
+//! compare-and-swap, enable a back end of `portable-atomic`.
 
 #![no_std]
 
@@ -35,6 +37,7 @@ pub mod page;
 pub mod page_cache;
 mod platform;
 mod primitives;
+mod reclaim;
 pub mod sync;
 #[cfg(smp_mm_trace)]
 mod trace;

@@ -144,13 +144,17 @@ impl Ring {
     }
 
     #[inline]
+    pub(crate) fn back(&self) -> Option<*const ListHead> {
+        // SAFETY: the first node is live.
+        (self.len != 0).then(|| unsafe { (*self.first).prev() })
+    }
+
+    #[inline]
     pub(crate) fn pop_back(&mut self) -> Option<*const ListHead> {
-        // SAFETY: the first node is live, and the one before it is in the ring.
-        unsafe {
-            let node = (self.len != 0).then(|| (*self.first).prev())?;
-            self.remove(node);
-            Some(node)
-        }
+        let node = self.back()?;
+        // SAFETY: the node before the first is in the ring.
+        unsafe { self.remove(node) };
+        Some(node)
     }
 
     /// The nodes from the front. Each one's successor is read before it is yielded.

@@ -5,7 +5,7 @@
 use super::lists::End;
 use super::place::{Place, Stage};
 use super::remove::take_off;
-use super::{Lru, LruError, LruList};
+use super::{Lru, LruError, LruList, Reason};
 use crate::arch::atomic::Ordering::Relaxed;
 use crate::intrusive::raw::Ring;
 use crate::page::flags::REFERENCED;
@@ -30,24 +30,28 @@ impl<K: Kernel> PageHandle<K> {
         let inactive = |place: Place<K>| place.list() == LruList::Inactive;
         if let Some(old) = take_off(page, inactive, true, &section) {
             page.take(REFERENCED);
-            let moved =
-                old.lru().buffer(page, Some(old.at(Stage::Moving)), LruList::Active, &section);
+            let moved = old.lru().buffer(page, true, LruList::Active, &section);
             debug_assert!(moved.is_ok(), "nobody else takes a moving page");
         }
     }
 
-    /// The list that the page is on or buffered for just now. An isolated page is on none.
+    /// The list that the page is on, buffered for or counted in just now. An isolated page is on
+    /// none, and nor is one that is set aside as unevictable.
     #[inline]
     pub fn lru_list(&self) -> Option<LruList> {
-        self.page().place.get().filter(|place| place.stage() != Stage::Isolated).map(Place::list)
+        let counted = |place: &Place<K>| {
+            place.stage() != Stage::Isolated && place.reason() != Some(Reason::Unevictable)
+        };
+        self.page().place.get().filter(counted).map(Place::list)
     }
 
     /// Takes this page off its LRU, and adds `heir` to the same list unless it is on one.
-    pub(crate) fn bequeath_lru(&self, heir: &Self) {
-        let section = Section::enter();
-        if let Some(old) = take_off(self.page(), |_| true, false, &section) {
-            let _ = old.lru().buffer(heir.page(), None, old.list(), &section);
+    pub(crate) fn bequeath_lru(&self, heir: &Self, section: &Section<K::Platform>) {
+        if let Some(old) = take_off(self.page(), |_| true, false, section) {
+            let _ = old.lru().buffer(heir.page(), false, old.list(), section);
         }
+        // The heir may have had a place of its own, for a state that it no longer has.
+        heir.restore(section);
     }
 }
 
@@ -60,16 +64,12 @@ impl<K: Kernel> Lru<K> {
     /// [`LruError::NotHere`] if it is not on this LRU, or is isolated.
     #[doc(alias = "rotate_reclaimable_page")]
     pub fn rotate(&'static self, page: &PageHandle<K>) -> Result<(), LruError> {
-        let (page, section) = (page.page(), Section::enter_unwinding());
+        let (handle, page, section) = (page, page.page(), Section::enter_unwinding());
         take_off(page, |place| place.is_on(self), true, &section).ok_or(LruError::NotHere)?;
         page.take(REFERENCED);
-        self.account(LruList::Inactive, page.frames(), &section);
-        let mut one = Ring::new();
         // SAFETY: the page is moving in our hands.
-        unsafe {
-            one.push_back(page.node_ptr());
-            self.exclusive(&section).link(one, LruList::Inactive, End::Cold);
-        }
+        unsafe { self.link_inactive(page, End::Cold, &section) };
+        handle.cull(&section);
         Ok(())
     }
 
@@ -80,7 +80,7 @@ impl<K: Kernel> Lru<K> {
     pub fn age(&'static self, n: usize) -> usize {
         // The pass ends when the first page that it spared comes round. That page may leave, so
         // the count bounds it too.
-        let mut left = n.min(self.frames(LruList::Active));
+        let mut left = n.min(self.listed_frames(LruList::Active));
         let (mut first_spared, mut demoted) = (None, 0);
         while left != 0 {
             let section = Section::enter_unwinding();

@@ -2,10 +2,10 @@
 
 //! What each CPU keeps of an LRU: its add buffers and its share of the counts.
 
+use super::counts::Counts;
 use super::place::{Place, Stage};
 use super::{Lru, LruError, LruList};
-use crate::arch::atomic::Ordering::Relaxed;
-use crate::arch::atomic::{const_fn, AtomicUsize, MODELLED};
+use crate::arch::atomic::{const_fn, MODELLED};
 use crate::intrusive::raw::Ring;
 use crate::page::{Kernel, Page, PageHandle};
 use crate::platform::Section;
@@ -18,8 +18,7 @@ pub(super) struct CpuSlot<K: Kernel> {
     /// Invariant: each holds the pages whose place is `Buffered` for its list, with this slot's
     /// tag. It is locked before the lists. Other CPUs come only to drain it or to take a page out.
     buffers: SpinLock<[Ring; 2], K::Platform>,
-    /// Frames added on this CPU, less those removed on it. Only the wrapping sum has meaning.
-    frames: [AtomicUsize; 2],
+    pub(super) counts: [Counts; 2],
 }
 
 impl<K: Kernel> CpuSlot<K> {
@@ -27,7 +26,7 @@ impl<K: Kernel> CpuSlot<K> {
         pub(super) const fn new() -> Self {
             Self {
                 buffers: SpinLock::new([Ring::new(), Ring::new()]),
-                frames: [AtomicUsize::new(0), AtomicUsize::new(0)],
+                counts: [Counts::new(), Counts::new()],
             }
         }
     }
@@ -52,26 +51,29 @@ impl<K: Kernel> Lru<K> {
     /// As [`add`](Self::add).
     #[inline]
     pub fn add_to(&'static self, page: &PageHandle<K>, list: LruList) -> Result<(), LruError> {
-        self.buffer(page.page(), None, list, &Section::enter_unwinding())
+        let section = Section::enter_unwinding();
+        self.buffer(page.page(), false, list, &section)?;
+        page.cull(&section);
+        Ok(())
     }
 
-    /// Puts `page` in this CPU's buffer if its place is `from`: none, or `Moving` in our hands.
+    /// Puts `page` in this CPU's buffer if it is `ours`, that is moving in our hands, or on no LRU.
     #[inline]
     pub(super) fn buffer(
         &'static self,
         page: &'static Page<K>,
-        from: Option<Place<K>>,
+        ours: bool,
         list: LruList,
         section: &Section<K::Platform>,
     ) -> Result<(), LruError> {
         let slot = self.cpus.get(section.cpu());
         let place = Place::new(self, list, Stage::Buffered, slot_of::<SLOTS>(section.cpu()));
         let buffer = &mut slot.buffers.lock(section)[list as usize];
-        if !page.place.claim(from, place) {
+        if !page.place.assign(ours, place) {
             return Err(LruError::Linked);
         }
-        slot.frames[list as usize].fetch_add(page.frames(), Relaxed);
-        // SAFETY: the claim gives the node to this buffer, and we have the buffer's lock.
+        slot.counts[list as usize].buffered(page.frames());
+        // SAFETY: the place gives the node to this buffer, and we have the buffer's lock.
         unsafe {
             buffer.push_front(page.node_ptr());
             if buffer.len() == BUFFER {
@@ -116,19 +118,10 @@ impl<K: Kernel> Lru<K> {
         }
     }
 
-    /// How many frames are on `list` or in its buffers. It is exact while nothing changes.
-    pub fn frames(&self, list: LruList) -> usize {
-        let counts = self.cpus.iter().map(|slot| slot.frames[list as usize].load(Relaxed));
-        let gone = self.unlinked_quickly(list);
-        // A removal may be seen before its add.
-        (counts.fold(0, usize::wrapping_add).wrapping_sub(gone) as isize).max(0) as usize
-    }
-
-    /// Counts `frames` as having joined `list`; a wrapped negative number, as having left it.
-    #[inline]
-    pub(super) fn account(&self, list: LruList, frames: usize, section: &Section<K::Platform>) {
-        if frames != 0 {
-            self.cpus.get(section.cpu()).frames[list as usize].fetch_add(frames, Relaxed);
-        }
+    /// Whether any page is on `list` or in its buffers. One that stays there meanwhile is found,
+    /// which the counts cannot promise.
+    pub(super) fn has_pages(&'static self, list: LruList, section: &Section<K::Platform>) -> bool {
+        self.cpus.iter().any(|slot| slot.buffers.lock(section)[list as usize].len() != 0)
+            || !self.exclusive(section).is_empty(list)
     }
 }

@@ -7,10 +7,10 @@ use core::iter::FusedIterator;
 
 use super::lists::End;
 use super::place::{Place, Stage};
-use super::{Lru, LruList};
+use super::{Lru, LruList, Reason};
 use crate::intrusive::raw::Ring;
 use crate::page::{release_pages, Kernel, Page, PageHandle};
-use crate::platform::{Section, CHUNK};
+use crate::platform::{insist, Section, CHUNK};
 
 /// Pages from the cold end of a list, with a reference to each.
 ///
@@ -23,14 +23,31 @@ pub struct Isolated<K: Kernel> {
     pages: Ring,
     lru: &'static Lru<K>,
     list: LruList,
+    /// Where in that list the pages go back.
+    end: End,
 }
 
 impl<K: Kernel> Lru<K> {
-    /// Takes up to `n` pages from the cold end of `list`. Buffered pages are not among them; see
+    /// Takes up to `n` pages from the cold end of `list`, and then of those that are set aside and
+    /// [counted](Self::frames) in it. Buffered pages are not among them; see
     /// [`drain`](Self::drain). A page that is being freed or is frozen goes to the hot end instead.
     #[doc(alias = "isolate_lru_pages")]
     pub fn isolate(&'static self, list: LruList, n: usize) -> Isolated<K> {
-        let mut isolated = Isolated { pages: Ring::new(), lru: self, list };
+        let mut isolated = self.isolate_listed(list, n);
+        for reason in Reason::of(list) {
+            let mut left = self.aside_frames(reason).min(n - isolated.len());
+            while left != 0 {
+                let chunk = left.min(CHUNK);
+                self.isolate_aside(reason, chunk, &mut isolated, &Section::enter_unwinding());
+                left -= chunk;
+            }
+        }
+        isolated
+    }
+
+    /// As [`isolate`](Self::isolate), without the pages that are set aside.
+    pub(crate) fn isolate_listed(&'static self, list: LruList, n: usize) -> Isolated<K> {
+        let mut isolated = Isolated::new(self, list, End::Cold);
         let place = Some(Place::new(self, list, Stage::Isolated, 0));
         let mut left = n;
         while left != 0 {
@@ -64,24 +81,61 @@ impl<K: Kernel> Isolated<K> {
     #[doc(alias = "putback_lru_page")]
     pub fn put_back(self) {}
 
-    /// Puts back the hottest `CHUNK` pages, and returns our references to them.
-    fn put_back_chunk(&mut self) -> [Option<PageHandle<K>>; CHUNK] {
-        let mut handles = [const { None }; CHUNK];
+    pub(super) fn new(lru: &'static Lru<K>, list: LruList, end: End) -> Self {
+        Self { pages: Ring::new(), lru, list, end }
+    }
+
+    pub(super) fn origin(&self) -> (&'static Lru<K>, LruList) {
+        (self.lru, self.list)
+    }
+
+    /// Takes over `page`, as the hottest.
+    ///
+    /// # Safety
+    ///
+    /// Its place is `Isolated`, and the caller's to change.
+    #[inline]
+    pub(super) unsafe fn push(&mut self, page: PageHandle<K>) {
+        // SAFETY: the caller's contract.
+        unsafe { self.pages.push_front(page.leak().node_ptr()) };
+    }
+
+    /// The coldest page, whose place the caller must change before it lets the handle go.
+    #[inline]
+    pub(super) fn pop(&mut self) -> Option<PageHandle<K>> {
+        // SAFETY: the invariant.
+        Some(unsafe { PageHandle::adopt(Page::of_node(self.pages.pop_back()?)) })
+    }
+
+    /// Puts back the hottest `CHUNK` pages, and moves our references to `handles`.
+    fn put_back_chunk(&mut self, handles: &mut [Option<PageHandle<K>>; CHUNK]) {
         let section = Section::enter_unwinding();
         let (mut chunk, mut frames) = (Ring::new(), 0);
         // SAFETY: the invariant, by which the places and the references are ours to hand on.
         unsafe {
-            for handle in &mut handles {
+            for handle in handles {
                 let Some(node) = self.pages.pop_front() else { break };
                 chunk.push_back(node);
                 frames += handle.insert(PageHandle::adopt(Page::of_node(node))).page().frames();
             }
             self.lru.account(self.list, frames, &section);
-            self.lru.exclusive(&section).link(chunk, self.list, End::Cold);
+            self.lru.exclusive(&section).link(chunk, self.list, self.end);
         }
-        // Before `handles` is the result, which a panic here would leak.
-        drop(section);
-        handles
+    }
+
+    /// Puts every page back, and says whether there was one.
+    #[inline]
+    pub(crate) fn flush(&mut self) -> bool {
+        let any = self.pages.len() != 0;
+        insist(|| {
+            while self.pages.len() != 0 {
+                let mut handles = [const { None }; CHUNK];
+                self.put_back_chunk(&mut handles);
+                // A put may be the last, which needs the lists, so it comes after their lock.
+                release_pages(handles.into_iter().flatten());
+            }
+        });
+        any
     }
 }
 
@@ -90,10 +144,7 @@ impl<K: Kernel> Iterator for Isolated<K> {
 
     #[inline]
     fn next(&mut self) -> Option<PageHandle<K>> {
-        // SAFETY: the invariant.
-        let handle = unsafe { PageHandle::adopt(Page::of_node(self.pages.pop_back()?)) };
-        handle.page().place.set(None);
-        Some(handle)
+        self.pop().inspect(|handle| handle.page().place.set(None))
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {
@@ -107,10 +158,7 @@ impl<K: Kernel> FusedIterator for Isolated<K> {}
 
 impl<K: Kernel> Drop for Isolated<K> {
     fn drop(&mut self) {
-        while self.pages.len() != 0 {
-            // A put may be the last, which needs the lists, so it comes after their lock.
-            release_pages(self.put_back_chunk().into_iter().flatten());
-        }
+        self.flush();
     }
 }
 

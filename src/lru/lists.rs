@@ -126,14 +126,29 @@ impl<K: Kernel> Lru<K> {
         let place = page.place.get().filter(|place| place.is_listed_on(self))?;
         // SAFETY: the seat is a hold in shared mode.
         unsafe { try_unlink_page(page, place, None) }.then(|| {
-            seat.tally(place.list() as usize, page.frames());
+            self.counts(place.list(), section).unlinked(page.frames(), &seat);
             place
         })
     }
 
-    /// How many frames [`unlink_quickly`](Self::unlink_quickly) has taken off `list`, wrapping.
-    pub(super) fn unlinked_quickly(&self, list: LruList) -> usize {
-        self.lists.lock.tally(list as usize)
+    /// Puts `page` at one end of the inactive list.
+    ///
+    /// # Safety
+    ///
+    /// The caller may change the page's place.
+    pub(super) unsafe fn link_inactive(
+        &'static self,
+        page: &'static Page<K>,
+        end: End,
+        section: &Section<K::Platform>,
+    ) {
+        self.account(LruList::Inactive, page.frames(), section);
+        let mut one = Ring::new();
+        // SAFETY: the caller's contract.
+        unsafe {
+            one.push_back(page.node_ptr());
+            self.exclusive(section).link(one, LruList::Inactive, end);
+        }
     }
 
     /// Puts `pages` at the hot end of `list`.
@@ -265,6 +280,11 @@ impl<K: Kernel> Exclusive<'_, K> {
             page.place.set(then);
         }
         here
+    }
+
+    pub(super) fn is_empty(&self, list: LruList) -> bool {
+        let head = self.lru.lists.head(list);
+        core::ptr::eq(head.prev(), head)
     }
 
     /// Whether `page` is the coldest on `list`.

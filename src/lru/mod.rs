@@ -7,7 +7,8 @@
 //! end has the lists to itself. So may a contended removal, or a batch while few CPUs use the LRU.
 //!
 //! An LRU holds no reference: a page's last put takes it off, even out of a buffer. Nothing here
-//! sleeps or allocates, so all but [`Lru::reclaim`] may be called from an interrupt.
+//! sleeps or allocates, so all but [`Lru::reclaim`] and [`Lru::allocate`] may be called from an
+//! interrupt.
 //!
 //! ```
 //! # use smp_mm::page::{FrameTable, Frames, Kernel, Page};
@@ -35,24 +36,41 @@
 //! ```
 
 mod aging;
+mod aside;
 mod buffer;
+mod candidate;
+mod counts;
 mod isolated;
 mod lists;
 mod place;
 mod remove;
+mod work;
 
 use core::fmt;
 
 use crate::arch::atomic::const_fn;
 use crate::page::Kernel;
 use crate::sync::{array_of, Line, PerCpu, SLOTS};
+use aside::Aside;
 use buffer::CpuSlot;
 use lists::Lists;
+use work::Work;
 
+pub use counts::SetAside;
 pub use isolated::Isolated;
 
-pub(crate) use place::PlaceCell;
-pub(crate) use remove::{forget, forget_many};
+// All that `page` uses of this module: the word in a descriptor, and what a put or an unlock tells
+// the page's LRU.
+pub(crate) use {
+    aside::{unheld, unlocked},
+    place::PlaceCell,
+    remove::{forget, forget_many},
+};
+
+// For reclaim and write-back.
+pub(crate) use aside::Reason;
+pub(crate) use candidate::{Candidate, Kept};
+pub(crate) use work::{Busy, Outlook};
 
 /// One of an LRU's two lists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -88,13 +106,15 @@ pub enum LruError {
 
 /// An active and an inactive list of pages. A kernel may have one for each node or group.
 ///
-/// Pages point at their LRU, so it is used through a `&'static`. It takes 11 KiB.
+/// Pages point at their LRU, so it is used through a `&'static`. It takes 15 KiB.
 // The alignment leaves the low bits of that pointer to `Place`.
 #[repr(align(1024))]
 #[doc(alias = "lruvec")]
 pub struct Lru<K: Kernel> {
     cpus: PerCpu<CpuSlot<K>>,
     lists: Lists<K>,
+    aside: Line<Aside<K>>,
+    work: Line<Work<K>>,
 }
 
 impl<K: Kernel> Lru<K> {
@@ -111,6 +131,8 @@ impl<K: Kernel> Lru<K> {
             Self {
                 cpus: PerCpu::new(array_of![Line(CpuSlot::new()); SLOTS]),
                 lists: Lists::new(locking),
+                aside: Line(Aside::new()),
+                work: Line(Work::new()),
             }
         }
     }

@@ -8,7 +8,8 @@
 //! | `Buffered` | in the add buffer that the tag names | the holder of that buffer's lock |
 //! | `Listed` | on a list | per page: an exchange in shared mode, or the exclusive holder; in batches: the holder of the lock that the tag names |
 //! | `Moving` | in one CPU's hands until its section ends | that CPU |
-//! | `Isolated` | in an `Isolated`, which holds a reference | its owner |
+//! | `Isolated` | in an `Isolated` or a `Candidate`, which holds a reference | its owner |
+//! | `Aside` | set aside, for the reason that the tag names | the holder of the lock of those pages |
 //!
 //! Whoever may change the word may also use the page's node. The word is the LRU's address, with
 //! the stage in bits 0 to 2, the list in bit 3 and the tag in bits 4 to 9.
@@ -35,6 +36,7 @@ pub(super) enum Stage {
     Buffered = 0,
     Moving = 1,
     Isolated = 2,
+    Aside = 3,
     Listed = 4,
 }
 
@@ -79,6 +81,7 @@ impl<K: Kernel> Place<K> {
             0 => Stage::Buffered,
             1 => Stage::Moving,
             2 => Stage::Isolated,
+            3 => Stage::Aside,
             _ => Stage::Listed,
         }
     }
@@ -150,6 +153,15 @@ impl<K: Kernel> PlaceCell<K> {
     pub(super) fn set(&self, place: Option<Place<K>>) {
         // Release: pairs with the acquires in `get` and `claim`.
         smp_store_release(&self.0, word(place));
+    }
+
+    /// Gives the page the place `to`. Unless it is `ours` already, that fails if it has any place.
+    #[inline]
+    pub(super) fn assign(&self, ours: bool, to: Place<K>) -> bool {
+        if ours {
+            self.set(Some(to));
+        }
+        ours || self.claim(None, to)
     }
 
     #[inline]

@@ -32,6 +32,8 @@ pub(super) fn take_off<K: Kernel>(
                 lru.unlink(page, place, then, section)
             }
             Stage::Buffered => lru.unbuffer(page, place, then, section),
+            Stage::Aside if lru.unshelve(page, place, then, section) => return Some(place),
+            Stage::Aside => false,
             Stage::Isolated => return None,
             // We hold no lock here, so the mover is not waiting for us.
             Stage::Moving => {

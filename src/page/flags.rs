@@ -21,10 +21,20 @@ pub(crate) const DIRTY: u32 = 1 << 5;
 pub(crate) const TAGGED: u32 = 1 << 6;
 /// Written since a migration began to copy it.
 pub(crate) const WRITTEN: u32 = 1 << 7;
-/// `LockedPage::write_back` is writing it.
-pub(crate) const WRITEBACK: u32 = 1 << 8;
+/// Reclaim must leave it alone.
+pub(crate) const UNEVICTABLE: u32 = 1 << 8;
 /// The holder of its cache's lock is waiting to take it out.
 pub(crate) const LEAVING: u32 = 1 << 9;
+/// Its LRU has set it aside, and wants to hear when it is unlocked or its last holder goes.
+pub(crate) const WATCHED: u32 = 1 << 10;
 
-/// The page's order is the top byte.
-pub(super) const ORDER_SHIFT: u32 = 24;
+/// One write-back that is under way. Whoever shares the page's lock can start another.
+pub(crate) const ONE_WRITE: u32 = 1 << 21;
+/// The count of those.
+pub(crate) const WRITEBACK: u32 = 63 * ONE_WRITE;
+
+/// The page's order is in the top five bits.
+pub(super) const ORDER_SHIFT: u32 = 27;
+
+/// What the LRU has learnt of the page's contents.
+pub(crate) const USAGE: u32 = REFERENCED;

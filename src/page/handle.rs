@@ -4,8 +4,8 @@
 
 use core::{fmt, mem, ptr};
 
-use super::flags::{DIRTY, LOCKED, REFERENCED, UPTODATE, WRITTEN};
-use super::release::release;
+use super::flags::{DIRTY, LOCKED, REFERENCED, UNEVICTABLE, UPTODATE, WRITTEN};
+use super::release::{put, release};
 use super::{Frames, Kernel, Page};
 use crate::arch::atomic::Ordering::Release;
 use crate::arch::smp_load_acquire;
@@ -135,6 +135,12 @@ impl<K: Kernel> PageHandle<K> {
         self.page.has(REFERENCED)
     }
 
+    /// Whether [`set_unevictable`](Self::set_unevictable) keeps the page in memory.
+    #[inline]
+    pub fn is_unevictable(&self) -> bool {
+        self.page.has(UNEVICTABLE)
+    }
+
     /// Whether someone has the page's lock just now.
     #[inline]
     pub fn is_locked(&self) -> bool {
@@ -153,7 +159,7 @@ impl<K: Kernel> Clone for PageHandle<K> {
 impl<K: Kernel> Drop for PageHandle<K> {
     #[inline]
     fn drop(&mut self) {
-        if self.page.refs.put() {
+        if put(self.page) {
             // SAFETY: ours was the last put.
             unsafe { release(self.page) };
         }

@@ -6,9 +6,10 @@ use core::fmt;
 use core::mem::ManuallyDrop;
 use core::ops::Deref;
 
-use super::flags::{LOCKED, WAITERS};
+use super::flags::{LOCKED, UPTODATE, WAITERS, WATCHED};
 use super::{Kernel, Page, PageHandle};
 use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::lru;
 use crate::primitives::wait::{address, flag_and_sleep, wake_all};
 
 /// A handle that holds its page's lock. Dropping it unlocks the page and drops the handle.
@@ -61,12 +62,29 @@ fn wait_for_unlock<K: Kernel>(page: &Page<K>) {
     }
 }
 
+/// Acts on the `old` flags of a page that the caller has just unlocked.
 #[inline]
-fn unlock<K: Kernel>(page: &Page<K>) {
-    // Release: pairs with the acquire in `try_lock`.
-    if page.flags.fetch_and(!(LOCKED | WAITERS), Release) & WAITERS != 0 {
-        wake_all::<K::Platform>(address(&page.flags));
+fn notify<K: Kernel>(page: &'static Page<K>, old: u32) {
+    #[cold]
+    fn slowly<K: Kernel>(page: &'static Page<K>, old: u32) {
+        if old & WAITERS != 0 {
+            wake_all::<K::Platform>(address(&page.flags));
+        }
+        if old & WATCHED != 0 {
+            lru::unlocked(page);
+        }
     }
+
+    if old & (WAITERS | WATCHED) != 0 {
+        slowly(page, old);
+    }
+}
+
+/// Clears the lock and `also`, and returns the old flags.
+#[inline]
+fn unlock<K: Kernel>(page: &Page<K>, also: u32) -> u32 {
+    // Release: pairs with the acquire in `try_lock`.
+    page.flags.fetch_and(!(LOCKED | WAITERS | also), Release)
 }
 
 impl<K: Kernel> LockedPage<K> {
@@ -74,9 +92,31 @@ impl<K: Kernel> LockedPage<K> {
     #[inline]
     #[doc(alias = "unlock_page")]
     pub fn unlock(self) -> PageHandle<K> {
+        self.unlock_by(|page| unlock(page, 0))
+    }
+
+    /// The LRU's own unlock, which it need not hear of. It also clears the flags in `also`.
+    #[inline]
+    pub(crate) fn unlock_unwatched(self, also: u32) -> PageHandle<K> {
+        self.unlock_by(|page| unlock(page, also) & !WATCHED)
+    }
+
+    /// [`mark_uptodate`](PageHandle::mark_uptodate) and [`unlock`](Self::unlock), in one step.
+    #[inline]
+    pub(crate) fn unlock_uptodate(self) -> PageHandle<K> {
+        self.unlock_by(|page| {
+            let done = |flags| Some(flags & !(LOCKED | WAITERS) | UPTODATE);
+            // Release: pairs with the acquires in `try_lock` and `is_uptodate`.
+            let (Ok(old) | Err(old)) = page.flags.fetch_update(Release, Relaxed, done);
+            old
+        })
+    }
+
+    #[inline]
+    fn unlock_by(self, step: impl FnOnce(&Page<K>) -> u32) -> PageHandle<K> {
         // SAFETY: the reference passes from the old handle, which is never dropped.
         let handle = unsafe { PageHandle::adopt(ManuallyDrop::new(self).page()) };
-        unlock(handle.page());
+        notify(handle.page(), step(handle.page()));
         handle
     }
 }
@@ -93,7 +133,7 @@ impl<K: Kernel> Deref for LockedPage<K> {
 impl<K: Kernel> Drop for LockedPage<K> {
     #[inline]
     fn drop(&mut self) {
-        unlock(self.page());
+        notify(self.page(), unlock(self.page(), 0));
     }
 }
 

@@ -7,6 +7,8 @@
 //! the page leaves its LRU and the frame returns through [`Kernel::release`]. The crate never
 //! touches the frame's own memory.
 //!
+//! Pages and the [LRU](crate::lru) are one layer: a page knows which list it is on.
+//!
 //! Everything but [`PageHandle::lock`] may be called from an interrupt, if the release hook may.
 //!
 //! ```
@@ -37,6 +39,7 @@
 //! # Ok::<(), FrameError>(())
 //! ```
 
+mod boot;
 mod descriptor;
 pub(crate) mod flags;
 mod handle;

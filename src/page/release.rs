@@ -4,9 +4,23 @@
 
 use core::{mem, ptr};
 
+use super::flags::WATCHED;
 use super::{Frames, Kernel, Page, PageHandle};
 use crate::lru;
-use crate::platform::CHUNK;
+use crate::platform::{insist, CHUNK};
+
+/// Drops one of the caller's references to `page`, and says whether it was the last.
+#[inline]
+pub(super) fn put<K: Kernel>(page: &'static Page<K>) -> bool {
+    let last = page.refs.put();
+    // The count acquires the put of a reclaimer that has set the page aside. So either we see the
+    // flag, or that put comes after ours and sees this count. A page that has since been reused
+    // only gets a needless look.
+    if !last && page.refs.count() == 1 && page.has(WATCHED) {
+        lru::unheld(page);
+    }
+    last
+}
 
 /// Takes `page` off its LRU and gives its frames back.
 ///
@@ -15,10 +29,15 @@ use crate::platform::CHUNK;
 /// The caller's put was the last.
 #[inline(never)]
 pub(super) unsafe fn release<K: Kernel>(page: &'static Page<K>) {
-    lru::forget(page);
-    // SAFETY: the caller's contract.
-    let table = unsafe { page.table() };
-    table.kernel().release(table.vacate(page));
+    let mut frames = None;
+    insist(|| {
+        if frames.is_none() {
+            lru::forget(page);
+            // SAFETY: the caller's contract, and the page is not vacated yet.
+            let table = unsafe { page.table() };
+            table.kernel().release(*frames.insert(table.vacate(page)));
+        }
+    });
 }
 
 /// Drops many handles. Pages that lose their last one leave their LRUs together, and go to
@@ -40,34 +59,55 @@ impl<K: Kernel> Releaser<K> {
         Self { dead: None, len: 0 }
     }
 
-    /// Drops `page`. It releases nothing unless this is the `CHUNK`th page to die.
+    /// Drops `page`.
     #[inline]
     pub(crate) fn put(&mut self, page: PageHandle<K>) {
+        self.make_room(1);
         let page = page.leak();
-        if page.refs.put() {
-            self.dead.get_or_insert([page; CHUNK])[self.len] = page;
-            self.len += 1;
-            if self.len == CHUNK {
-                self.flush();
-            }
+        if put(page) {
+            // SAFETY: ours was the last put.
+            unsafe { self.push(page) };
         }
+    }
+
+    /// Releases what it has, unless `pages` more will fit.
+    #[inline]
+    pub(crate) fn make_room(&mut self, pages: usize) {
+        if self.len + pages > CHUNK {
+            self.flush();
+        }
+    }
+
+    /// Takes over `page`, for which there is room. It runs no hook.
+    ///
+    /// # Safety
+    ///
+    /// The caller has put the page's last reference, or left it free.
+    #[inline]
+    pub(crate) unsafe fn push(&mut self, page: &'static Page<K>) {
+        match &mut self.dead {
+            Some(dead) => dead[self.len] = page,
+            None => self.dead = Some([page; CHUNK]),
+        }
+        self.len += 1;
     }
 
     pub(crate) fn flush(&mut self) {
         let Some(dead) = &self.dead else { return };
-        let dead = &dead[..mem::take(&mut self.len)];
-        lru::forget_many(dead);
+        let mut rest = &dead[..mem::take(&mut self.len)];
         let mut frames = [Frames { pfn: 0, order: 0 }; CHUNK];
-        let mut rest = dead;
-        while let Some(first) = rest.first() {
-            // SAFETY: the invariant, and the pages in `rest` are not vacated yet.
-            let table_of = |page: &Page<K>| unsafe { page.table() };
-            let table = table_of(first);
-            let run = rest.iter().take_while(|page| ptr::eq(table_of(page), table)).count();
-            frames.iter_mut().zip(&rest[..run]).for_each(|(to, page)| *to = table.vacate(page));
-            rest = &rest[run..];
-            table.kernel().release_batch(&frames[..run]);
-        }
+        insist(|| {
+            lru::forget_many(rest);
+            while let Some(first) = rest.first() {
+                // SAFETY: the invariant, and the pages in `rest` are not vacated yet.
+                let table_of = |page: &Page<K>| unsafe { page.table() };
+                let table = table_of(first);
+                let run = rest.iter().take_while(|page| ptr::eq(table_of(page), table)).count();
+                frames.iter_mut().zip(&rest[..run]).for_each(|(to, page)| *to = table.vacate(page));
+                rest = &rest[run..];
+                table.kernel().release_batch(&frames[..run]);
+            }
+        });
     }
 }
 

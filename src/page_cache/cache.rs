@@ -5,15 +5,15 @@
 use core::fmt;
 use core::ptr::{self, NonNull};
 
-use super::mapping::{Garbage, Mapping, Name, Refusal};
+use super::home::StoreRef;
 use super::owner::is_owner;
-use super::radix::Tree;
+use super::store::{Garbage, Name, Refusal, Store};
 use super::{CacheError, InsertError};
 use crate::arch::atomic::Ordering::Relaxed;
 use crate::arch::atomic::{const_fn, AtomicPtr};
 use crate::arch::{cmpxchg_release, smp_load_acquire};
 use crate::page::{release_pages, Kernel, LockedPage, PageHandle};
-use crate::platform::{Section, CHUNK};
+use crate::platform::{insist, Section, CHUNK};
 use crate::sync::{NoMemory, Rcu, Waiting};
 
 /// The cached pages of one file, by index.
@@ -25,8 +25,8 @@ use crate::sync::{NoMemory, Rcu, Waiting};
 /// I/O. [`truncate`](Self::truncate) first, to wait for I/O that is under way.
 #[doc(alias("address_space", "i_pages"))]
 pub struct PageCache<K: Kernel> {
-    /// Null, or from `name.rcu` and ours. Pages point at it, so it cannot move with the cache.
-    mapping: AtomicPtr<Mapping<K>>,
+    /// Null, or from `name.rcu` with one reference for us. Pages point at it, so it cannot move with the cache.
+    store: AtomicPtr<Store<K>>,
     name: Name<K>,
 }
 
@@ -41,7 +41,7 @@ impl<K: Kernel> PageCache<K> {
 
     const_fn! {
         pub(super) const fn named(name: Name<K>) -> Self {
-            Self { mapping: AtomicPtr::new(ptr::null_mut()), name }
+            Self { store: AtomicPtr::new(ptr::null_mut()), name }
         }
     }
 
@@ -53,7 +53,7 @@ impl<K: Kernel> PageCache<K> {
 
     /// How many frames are cached just now.
     pub fn frames(&self) -> usize {
-        self.mapping().map_or(0, |mapping| mapping.lock(&Section::enter()).tree.covered())
+        self.store().map_or(0, |store| store.lock(&Section::enter()).tree.covered())
     }
 
     /// Whether no page is cached just now.
@@ -66,36 +66,33 @@ impl<K: Kernel> PageCache<K> {
     #[inline]
     pub fn holds(&self, index: usize, page: &LockedPage<K>) -> bool {
         let (page, order) = (page.page(), page.page().order());
-        let owned = |mapping| is_owner(page, mapping);
-        self.mapping().is_some_and(owned) && page.index.load(Relaxed) >> order == index >> order
+        let owned = |store: &Store<K>| is_owner(page, store.address());
+        self.store().is_some_and(owned) && page.index.load(Relaxed) >> order == index >> order
     }
 
     #[inline]
-    pub(super) fn mapping(&self) -> Option<&Mapping<K>> {
-        // Acquire: pairs with the release in `create_mapping`.
-        // SAFETY: a mapping lives until the cache is dropped.
-        unsafe { smp_load_acquire(&self.mapping).as_ref() }
+    pub(super) fn store(&self) -> Option<&Store<K>> {
+        // Acquire: pairs with the release in `create_store`.
+        // SAFETY: a store lives until the cache is dropped.
+        unsafe { smp_load_acquire(&self.store).as_ref() }
     }
 
     #[inline]
-    pub(super) fn mapping_or_create(&self) -> Result<&Mapping<K>, NoMemory> {
+    pub(super) fn store_or_create(&self, waiting: Waiting) -> Result<&Store<K>, NoMemory> {
         loop {
-            match self.mapping() {
-                Some(mapping) => return Ok(mapping),
-                None => self.create_mapping()?,
+            match self.store() {
+                Some(store) => return Ok(store),
+                None => self.create_store(waiting)?,
             }
         }
     }
 
     #[cold]
-    fn create_mapping(&self) -> Result<(), NoMemory> {
+    fn create_store(&self, waiting: Waiting) -> Result<(), NoMemory> {
         let rcu = self.name.rcu;
-        let fresh = rcu.allocate(Waiting::Allowed, || Mapping {
-            tree: Tree::new(),
-            name: Name { ..self.name },
-        })?;
-        // Release: pairs with the acquire in `mapping`.
-        if cmpxchg_release(&self.mapping, ptr::null_mut(), fresh.as_ptr()).is_err() {
+        let fresh = rcu.allocate(waiting, || Store::new(&self.name))?;
+        // Release: pairs with the acquire in `store`.
+        if cmpxchg_release(&self.store, ptr::null_mut(), fresh.as_ptr()).is_err() {
             // SAFETY: another CPU was first, so nobody has seen ours.
             unsafe { rcu.deallocate(fresh) };
         }
@@ -115,11 +112,13 @@ impl<K: Kernel> PageCache<K> {
         if index.trailing_zeros() < page.page().order() {
             return Err(InsertError { error: CacheError::Misaligned, page });
         }
-        match self.mapping_or_create() {
-            Ok(mapping) => {
-                mapping.insert(index, page, 0).map_err(|(refusal, page)| match refusal {
-                    Refusal::Present => InsertError { error: CacheError::Occupied, page },
-                    Refusal::Error(error) => InsertError { error, page },
+        match self.store_or_create(Waiting::Allowed) {
+            Ok(store) => {
+                store.insert(index, page, 0, Waiting::Allowed).map_err(|(refusal, page)| {
+                    match refusal {
+                        Refusal::Present => InsertError { error: CacheError::Occupied, page },
+                        Refusal::Error(error) => InsertError { error, page },
+                    }
                 })
             }
             Err(error) => Err(InsertError { error: error.into(), page }),
@@ -129,31 +128,34 @@ impl<K: Kernel> PageCache<K> {
 
 impl<K: Kernel> Drop for PageCache<K> {
     fn drop(&mut self) {
-        let Some(owned) = NonNull::new(self.mapping.load(Relaxed)) else { return };
-        // SAFETY: the mapping is live until the end of this function.
-        let mapping = unsafe { owned.as_ref() };
+        let Some(owned) = NonNull::new(self.store.load(Relaxed)) else { return };
+        // SAFETY: the field's invariant. Readers borrow the cache. Others come by way of a page,
+        // and none leads here once we have held the lock and found the tree empty.
+        let store = unsafe { StoreRef::adopt(owned) };
         let mut more = true;
-        while more {
-            let (mut pages, mut garbage) = ([const { None }; CHUNK], Garbage::new());
-            {
-                let section = Section::enter();
-                let mut locked = mapping.lock(&section);
-                for handle in &mut pages {
-                    let Some((_, page)) = locked.tree.first_in((0, usize::MAX), false) else {
-                        break;
-                    };
-                    // SAFETY: the page is in this mapping.
-                    *handle = Some(unsafe { locked.remove(page, &mut garbage) });
+        insist(|| {
+            while more {
+                let (mut pages, mut garbage) =
+                    ([const { None }; CHUNK], Garbage::new(Waiting::Forbidden));
+                {
+                    let section = Section::enter();
+                    let mut locked = store.lock(&section);
+                    for handle in &mut pages {
+                        let Some((_, page)) = locked.tree.first_in((0, usize::MAX)) else { break };
+                        // SAFETY: the page is in this store, whose reference to it we take over.
+                        unsafe {
+                            locked.remove(page, None, &mut garbage);
+                            *handle = Some(PageHandle::adopt(page));
+                        }
+                    }
+                    more = locked.tree.covered() != 0;
                 }
-                more = locked.tree.covered() != 0;
+                // SAFETY: lockless readers borrow the cache.
+                unsafe { garbage.free_now() };
+                release_pages(pages.into_iter().flatten());
             }
-            // SAFETY: lockless readers borrow the cache.
-            unsafe { garbage.free_now() };
-            release_pages(pages.into_iter().flatten());
-        }
-        // SAFETY: readers borrow the cache. Others come by way of a page, and no page leads here
-        // any more: we have held the lock since the last of them let go of it.
-        unsafe { self.name.rcu.deallocate(owned) };
+        });
+        drop(store);
         // Earlier removals may have left nodes waiting.
         let _ = self.name.rcu.try_synchronize();
     }

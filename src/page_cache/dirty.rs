@@ -4,12 +4,12 @@
 
 #![forbid(unsafe_code)]
 
-use super::owner::lock_owner;
+use super::home::lock_owner;
 use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::arch::smp_mb__after_atomic;
-use crate::page::flags::{DIRTY, TAGGED, WRITEBACK, WRITTEN};
+use crate::page::flags::{DIRTY, ONE_WRITE, TAGGED, WRITEBACK, WRITTEN};
 use crate::page::{Kernel, LockedPage, PageHandle};
-use crate::platform::Section;
+use crate::platform::{insist, Section};
 
 impl<K: Kernel> PageHandle<K> {
     /// Says that the frame has been written. Call it after the write, and before the handle goes.
@@ -19,7 +19,7 @@ impl<K: Kernel> PageHandle<K> {
     #[inline]
     #[doc(alias("set_page_dirty", "folio_mark_dirty"))]
     pub fn mark_dirty(&self) {
-        // Release: pairs with the acquires in `Writing::start` and `LockedPage::migrate`.
+        // Release: pairs with the acquires in `begin_write` and `LockedPage::migrate`.
         if self.page().flags.fetch_or(DIRTY | WRITTEN, Release) & TAGGED == 0 {
             self.retag();
         }
@@ -30,42 +30,48 @@ impl<K: Kernel> PageHandle<K> {
     fn retag(&self) {
         // Pairs with the barrier in `set_owner`: either we see the owner, or it sees the flags.
         smp_mb__after_atomic();
-        let section = Section::enter();
-        if let Some(mut locked) = lock_owner(self.page(), &section) {
-            locked.retag(self.page());
-        };
+        insist(|| {
+            let section = Section::enter();
+            if let Some(mut locked) = lock_owner(self.page(), &section) {
+                locked.retag(self.page());
+            };
+        });
     }
 }
 
 /// A write-back that is under way. Dropping it ends that.
 struct Writing<'a, K: Kernel> {
-    page: &'a PageHandle<K>,
+    page: &'a LockedPage<K>,
     succeeded: bool,
-}
-
-impl<'a, K: Kernel> Writing<'a, K> {
-    /// Swaps one flag for the other in one step, so that no `retag` finds the page with neither.
-    fn start(page: &'a PageHandle<K>) -> Option<Self> {
-        let swap = |flags| (flags & DIRTY != 0).then_some(flags & !DIRTY | WRITEBACK);
-        // Acquire: pairs with the release in `mark_dirty`, so the write-back reads that write.
-        page.page().flags.fetch_update(Acquire, Relaxed, swap).ok()?;
-        Some(Self { page, succeeded: false })
-    }
 }
 
 impl<K: Kernel> Drop for Writing<'_, K> {
     fn drop(&mut self) {
-        if !self.succeeded {
-            self.page.mark_dirty();
-        }
-        // Release: pairs with the acquire in `Locked::retag`, so whoever finds the page unlisted
-        // also finds the write finished.
-        self.page.page().flags.fetch_and(!WRITEBACK, Release);
-        self.page.retag();
+        self.page.end_write(self.succeeded);
     }
 }
 
 impl<K: Kernel> LockedPage<K> {
+    /// Turns a dirty page into one that is being written, and says whether it was dirty. That is
+    /// one step, so that no `retag` finds the page neither.
+    pub(super) fn begin_write(&self) -> bool {
+        let begin = |flags: u32| {
+            assert!(flags & WRITEBACK != WRITEBACK, "write_back misuse: 63 writes of one page");
+            (flags & DIRTY != 0).then(|| (flags & !DIRTY) + ONE_WRITE)
+        };
+        // Acquire: pairs with the release in `mark_dirty`, so the write-back reads that write.
+        self.page().flags.fetch_update(Acquire, Relaxed, begin).is_ok()
+    }
+
+    /// Ends a write. Unless it `succeeded`, the page is dirty again.
+    pub(super) fn end_write(&self, succeeded: bool) {
+        let dirty = if succeeded { 0 } else { DIRTY };
+        // Release: pairs with the acquire in `Locked::retag`, so whoever finds the page unlisted
+        // also finds the write finished.
+        let _ = self.page().flags.fetch_update(Release, Relaxed, |f| Some((f - ONE_WRITE) | dirty));
+        self.retag();
+    }
+
     /// If the page is dirty, marks it clean and calls `write`. Returns whether it did.
     ///
     /// A write to the frame meanwhile makes it dirty again. Its cache lists it as dirty until
@@ -74,19 +80,33 @@ impl<K: Kernel> LockedPage<K> {
     /// # Errors
     ///
     /// That of `write`. After an error or a panic the page is dirty again.
+    ///
+    /// # Panics
+    ///
+    /// If 63 writes of this page are under way, one inside the other or on threads that share the
+    /// lock.
     pub fn write_back<E>(&self, write: impl FnOnce(&Self) -> Result<(), E>) -> Result<bool, E> {
-        let Some(mut writing) = Writing::start(self) else { return Ok(false) };
-        write(self)?;
-        writing.succeeded = true;
-        Ok(true)
+        let write = || {
+            if !self.begin_write() {
+                return Ok(false);
+            }
+            let mut writing = Writing { page: self, succeeded: false };
+            write(self)?;
+            writing.succeeded = true;
+            Ok(true)
+        };
+        // Whoever is short of memory can wait for this page.
+        match self.lru().filter(|_| self.is_dirty()) {
+            Some(lru) => lru.work(|| (write(), false)),
+            None => write(),
+        }
     }
 
-    /// Marks the page clean, and says whether it was dirty. It is for I/O that completes later:
-    /// call it before the I/O starts, keep the lock until that ends, and on failure call
-    /// [`mark_dirty`](PageHandle::mark_dirty). The cache stops listing the page at once, so the
-    /// kernel's `fsync` must itself wait for such I/O.
+    /// Marks the page clean, and says whether it was dirty. The cache stops listing it at once. For
+    /// I/O that completes later, a [`PendingWrite`](super::PendingWrite) also makes `fsync` and
+    /// reclaim wait.
     #[doc(alias = "clear_page_dirty_for_io")]
     pub fn clear_dirty(&self) -> bool {
-        self.write_back(|_| Ok::<(), ()>(())) == Ok(true)
+        self.begin_write().then(|| self.end_write(true)).is_some()
     }
 }

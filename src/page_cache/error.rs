@@ -16,7 +16,7 @@ use crate::sync::NoMemory;
 pub enum CacheError {
     /// No page is at the index, or the page is in no cache.
     Absent,
-    /// A page already covers one of the indices.
+    /// A page already covers one of the indices, or the cache already has a file object.
     Occupied,
     /// The page is already in a cache.
     Owned,
@@ -36,6 +36,11 @@ pub enum CacheError {
     Held,
     /// The page has been written: since its last write-back, or during a migration's copy.
     Dirty,
+    /// The page is [unevictable](crate::page::PageHandle::set_unevictable).
+    Unevictable,
+    /// A write has failed since an [`fsync`](super::PageCache::fsync) last said so. Its page was
+    /// left dirty.
+    Io,
 }
 
 /// A refused insert, which hands the page back.
@@ -45,6 +50,15 @@ pub struct InsertError<K: Kernel> {
     pub error: CacheError,
     /// The caller's page, as it was.
     pub page: PageHandle<K>,
+}
+
+/// A refused [`attach`](super::PageCache::attach), which hands the object back.
+#[non_exhaustive]
+pub struct AttachError<T> {
+    /// Why.
+    pub error: CacheError,
+    /// The caller's object.
+    pub file: T,
 }
 
 /// A failed [`get_or_fill`](super::PageCache::get_or_fill). It will get no third case: a new
@@ -89,6 +103,8 @@ impl fmt::Display for CacheError {
             Self::Locked => "the page is locked",
             Self::Held => "the page is in use",
             Self::Dirty => "the page is dirty",
+            Self::Unevictable => "the page is unevictable",
+            Self::Io => "a write has failed",
         })
     }
 }
@@ -100,6 +116,18 @@ impl<K: Kernel> fmt::Debug for InsertError<K> {
 }
 
 impl<K: Kernel> fmt::Display for InsertError<K> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.error.fmt(f)
+    }
+}
+
+impl<T> fmt::Debug for AttachError<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AttachError").field("error", &self.error).finish_non_exhaustive()
+    }
+}
+
+impl<T> fmt::Display for AttachError<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.error.fmt(f)
     }
@@ -117,5 +145,7 @@ impl<E: fmt::Display> fmt::Display for FillError<E> {
 impl Error for CacheError {}
 
 impl<K: Kernel> Error for InsertError<K> {}
+
+impl<T> Error for AttachError<T> {}
 
 impl<E: Error> Error for FillError<E> {}

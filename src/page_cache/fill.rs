@@ -6,30 +6,31 @@
 
 use core::mem;
 
-use super::mapping::Refusal;
+use super::store::Refusal;
 use super::{CacheError, FillError, PageCache};
-use crate::page::flags::{DIRTY, UPTODATE};
+use crate::page::flags::{DIRTY, UPTODATE, USAGE};
 use crate::page::{Kernel, LockedPage, PageHandle};
+use crate::platform::insist;
+use crate::sync::Waiting;
 
-/// How a call gets a page's lock: by waiting, or not.
-pub(super) type LockFn<K> = fn(PageHandle<K>) -> Result<LockedPage<K>, CacheError>;
-
+/// Locks `page`, by sleeping if that is allowed.
 #[inline]
-pub(super) fn wait_for_lock<K: Kernel>(page: PageHandle<K>) -> Result<LockedPage<K>, CacheError> {
-    Ok(page.lock())
-}
-
-#[inline]
-pub(super) fn try_for_lock<K: Kernel>(page: PageHandle<K>) -> Result<LockedPage<K>, CacheError> {
-    page.try_lock().map_err(|_| CacheError::Locked)
+pub(super) fn lock<K: Kernel>(
+    page: PageHandle<K>,
+    waiting: Waiting,
+) -> Result<LockedPage<K>, CacheError> {
+    match waiting {
+        Waiting::Allowed => Ok(page.lock()),
+        Waiting::Forbidden => page.try_lock().map_err(|_| CacheError::Locked),
+    }
 }
 
 /// Takes a page whose fill has failed or panicked out of its cache, before the waiters wake.
-struct Abandon<'a, K: Kernel>(&'a LockedPage<K>);
+struct Abandon<'a, K: Kernel>(&'a LockedPage<K>, Waiting);
 
 impl<K: Kernel> Drop for Abandon<'_, K> {
     fn drop(&mut self) {
-        let _ = self.0.remove_from_cache();
+        insist(|| _ = self.0.leave_cache(self.1));
     }
 }
 
@@ -41,7 +42,7 @@ impl<K: Kernel> PageCache<K> {
     /// same page; a page that they allocated is dropped. Each closure runs at most once.
     ///
     /// `allocate` may supply a compound page, which goes where it covers `index`, or a used one,
-    /// which stops being dirty and up to date. `fill` may be given a placeholder that
+    /// which stops being dirty, up to date and accessed. `fill` may be given a placeholder that
     /// [`insert`](Self::insert) left, and can ask for its [`location`](PageHandle::location).
     ///
     /// # Errors
@@ -59,7 +60,7 @@ impl<K: Kernel> PageCache<K> {
         allocate: impl FnOnce() -> Result<PageHandle<K>, E>,
         fill: impl FnOnce(&LockedPage<K>) -> Result<(), E>,
     ) -> Result<PageHandle<K>, FillError<E>> {
-        self.fill_with(index, wait_for_lock, allocate, fill)
+        self.fill_with(index, Waiting::Allowed, allocate, fill)
     }
 
     /// As [`get_or_fill`](Self::get_or_fill), but it does not sleep.
@@ -74,14 +75,14 @@ impl<K: Kernel> PageCache<K> {
         allocate: impl FnOnce() -> Result<PageHandle<K>, E>,
         fill: impl FnOnce(&LockedPage<K>) -> Result<(), E>,
     ) -> Result<PageHandle<K>, FillError<E>> {
-        self.fill_with(index, try_for_lock, allocate, fill)
+        self.fill_with(index, Waiting::Forbidden, allocate, fill)
     }
 
     #[inline]
     fn fill_with<E>(
         &self,
         index: usize,
-        lock: LockFn<K>,
+        waiting: Waiting,
         allocate: impl FnOnce() -> Result<PageHandle<K>, E>,
         fill: impl FnOnce(&LockedPage<K>) -> Result<(), E>,
     ) -> Result<PageHandle<K>, FillError<E>> {
@@ -90,7 +91,7 @@ impl<K: Kernel> PageCache<K> {
             match self.get(index) {
                 Ok(page) if page.is_uptodate() => return Ok(page),
                 Ok(page) => {
-                    let page = lock(page)?;
+                    let page = lock(page, waiting)?;
                     // Its fill may have failed while we waited.
                     if self.holds(index, &page) {
                         break page;
@@ -100,11 +101,12 @@ impl<K: Kernel> PageCache<K> {
                     if let Some(allocate) = allocate.take() {
                         unused = Some(allocate().map_err(FillError::Hook)?);
                     }
-                    let page = lock(unused.take().expect("a page that lost a race is kept"))?;
+                    let page =
+                        lock(unused.take().expect("a page that lost a race is kept"), waiting)?;
                     let ours = page.try_clone().map_err(|_| CacheError::Overflow)?;
-                    let mapping = self.mapping_or_create().map_err(CacheError::from)?;
+                    let store = self.store_or_create(waiting).map_err(CacheError::from)?;
                     // A recycled page's flags describe what it held before.
-                    match mapping.insert(index, ours, DIRTY | UPTODATE) {
+                    match store.insert(index, ours, DIRTY | UPTODATE | USAGE, waiting) {
                         Ok(()) => break page,
                         Err((Refusal::Present, _)) => unused = Some(page.unlock()),
                         Err((Refusal::Error(error), _)) => return Err(error.into()),
@@ -114,11 +116,10 @@ impl<K: Kernel> PageCache<K> {
             }
         };
         if !page.is_uptodate() {
-            let abandon = Abandon(&page);
+            let abandon = Abandon(&page, waiting);
             fill(&page).map_err(FillError::Hook)?;
             mem::forget(abandon);
-            page.mark_uptodate();
         }
-        Ok(page.unlock())
+        Ok(page.unlock_uptodate())
     }
 }

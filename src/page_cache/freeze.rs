@@ -4,20 +4,97 @@
 
 use core::mem;
 
-use super::fill::try_for_lock;
-use super::mapping::Garbage;
-use super::owner::lock_owner;
+use super::fill::lock;
+use super::home::{lock_owner, Home};
+use super::owner::is_owner;
+use super::store::{Garbage, Locked};
 use super::{CacheError, PageCache};
-use crate::arch::atomic::Ordering::{Acquire, Relaxed};
-use crate::page::flags::{DIRTY, REFERENCED, UPTODATE, WRITTEN};
-use crate::page::{Kernel, LockedPage, PageHandle};
+use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::page::flags::{DIRTY, UNEVICTABLE, UPTODATE, USAGE, WRITTEN};
+use crate::page::{Kernel, LockedPage, Page, PageHandle, Releaser};
 use crate::platform::Section;
+use crate::sync::Waiting;
+use crate::Frozen;
 
 /// The cache's reference and the caller's.
-pub(super) const UNSHARED: u32 = 2;
+pub(crate) const UNSHARED: u32 = 2;
 
 /// The flags that describe a page's contents, and so move with them.
-const CONTENTS: u32 = DIRTY | REFERENCED | UPTODATE;
+const CONTENTS: u32 = DIRTY | UNEVICTABLE | UPTODATE | USAGE;
+
+impl<K: Kernel> Locked<'_, K> {
+    /// Takes `page` out if nobody would miss it, and leaves it frozen. The count that it was frozen
+    /// at includes the cache's reference, which passes to the caller.
+    ///
+    /// # Safety
+    ///
+    /// `page` is in this store.
+    #[inline]
+    unsafe fn evict(
+        &mut self,
+        page: &mut LockedPage<K>,
+        garbage: &mut Garbage<K>,
+    ) -> Result<Frozen<'static>, CacheError> {
+        let page = page.page();
+        let frozen = page.refs.freeze(UNSHARED).ok_or(CacheError::Held)?;
+        // Only now: until the freeze, a holder could still set a flag and put the page.
+        if page.has(DIRTY | UNEVICTABLE) {
+            return Err(if page.has(DIRTY) { CacheError::Dirty } else { CacheError::Unevictable });
+        }
+        // SAFETY: the caller's contract.
+        unsafe { self.remove(page, Some(&frozen), garbage) };
+        Ok(frozen)
+    }
+}
+
+/// Evicts pages of one cache under one hold of its lock, straight into a [`Releaser`].
+pub(crate) struct Evictor<'a, K: Kernel> {
+    locked: Locked<'a, K>,
+    owner: *mut (),
+    garbage: &'a mut Garbage<K>,
+    releaser: &'a mut Releaser<K>,
+}
+
+impl<K: Kernel> Evictor<'_, K> {
+    /// As [`LockedPage::evict`] and then dropping the page, whose descriptor it returns. That keeps
+    /// its flags until the releaser is next used.
+    #[inline]
+    pub(crate) fn evict(
+        &mut self,
+        slot: &mut Option<LockedPage<K>>,
+    ) -> Result<&'static Page<K>, CacheError> {
+        let handle = slot.as_mut().filter(|page| is_owner(page.page(), self.owner));
+        let handle = handle.ok_or(CacheError::Absent)?;
+        let page = handle.page();
+        // SAFETY: the page is in the store, whose lock keeps it so.
+        unsafe { self.locked.evict(handle, self.garbage) }?.free();
+        // A waiter for the lock would have had a reference, and the release clears the flags.
+        mem::forget(slot.take());
+        // SAFETY: we have left it free, and given up both references.
+        unsafe { self.releaser.push(page) };
+        Ok(page)
+    }
+}
+
+impl<K: Kernel> Home<K> {
+    /// Runs `evict`, inside a section, on the cache of the page that was last located. It may evict
+    /// up to `pages` pages.
+    #[inline]
+    pub(crate) fn evicting(
+        &self,
+        pages: usize,
+        releaser: &mut Releaser<K>,
+        waiting: Waiting,
+        evict: impl FnOnce(&mut Evictor<'_, K>),
+    ) {
+        let Some(store) = &self.0 else { return };
+        releaser.make_room(pages);
+        let mut garbage = Garbage::new(waiting);
+        let section = Section::enter();
+        let (locked, owner) = (store.lock(&section), store.address());
+        evict(&mut Evictor { locked, owner, garbage: &mut garbage, releaser });
+    }
+}
 
 impl<K: Kernel> PageCache<K> {
     /// Takes out the page that covers `index` if nobody would miss it, and returns its only handle.
@@ -26,7 +103,7 @@ impl<K: Kernel> PageCache<K> {
     ///
     /// [`Locked`](CacheError::Locked), or as [`get`](Self::get) and [`LockedPage::evict`].
     pub fn evict(&self, index: usize) -> Result<PageHandle<K>, CacheError> {
-        let mut page = try_for_lock(self.get(index)?)?;
+        let mut page = lock(self.get(index)?, Waiting::Forbidden)?;
         if !self.holds(index, &page) {
             return Err(CacheError::Absent);
         }
@@ -41,26 +118,21 @@ impl<K: Kernel> LockedPage<K> {
     ///
     /// # Errors
     ///
-    /// [`Absent`](CacheError::Absent), [`Held`](CacheError::Held) or [`Dirty`](CacheError::Dirty).
+    /// [`Absent`](CacheError::Absent), [`Held`](CacheError::Held), [`Dirty`](CacheError::Dirty) or
+    /// [`Unevictable`](CacheError::Unevictable).
     #[inline]
     #[doc(alias = "remove_mapping")]
     pub fn evict(&mut self) -> Result<(), CacheError> {
-        let (page, mut garbage) = (self.page(), Garbage::new());
+        let mut garbage = Garbage::new(Waiting::Allowed);
         let section = Section::enter();
-        let mut locked = lock_owner(page, &section).ok_or(CacheError::Absent)?;
-        let frozen = page.refs.freeze(UNSHARED).ok_or(CacheError::Held)?;
-        // Only now: until the freeze, a holder could still dirty the page and put it.
-        if page.has(DIRTY) {
-            return Err(CacheError::Dirty);
-        }
-        // SAFETY: that is the page's mapping. The new count leaves the cache's reference out.
-        mem::forget(unsafe { locked.remove(page, &mut garbage) });
-        frozen.unfreeze(UNSHARED - 1);
+        let mut locked = lock_owner(self.page(), &section).ok_or(CacheError::Absent)?;
+        // SAFETY: that is the page's store. The new count leaves the cache's reference out.
+        unsafe { locked.evict(self, &mut garbage) }?.unfreeze(UNSHARED - 1);
         Ok(())
     }
 
     /// Moves the page's contents to the uncached page `to`, which takes over its place in the
-    /// cache, its flags and its LRU list. This handle is then the only one to the old frame.
+    /// cache, its LRU list, and its flags in place of its own. This handle is then the only one to the old frame.
     ///
     /// `copy` gets the old page and the new, and copies the frame and the kernel's data. Lookups
     /// find the old page until the last moment, so a holder may write to it during the copy. That
@@ -106,9 +178,9 @@ impl<K: Kernel> LockedPage<K> {
         let cached = to.try_clone().map_err(|_| CacheError::Overflow)?;
         let section = Section::enter();
         let move_flags = || {
-            let contents = old.flags.fetch_and(!DIRTY, Relaxed) & CONTENTS;
-            // The barrier in `set_owner` has put the copy before this, for other holders of `to`.
-            let _ = new.flags.fetch_update(Relaxed, Relaxed, |f| Some(f & !UPTODATE | contents));
+            let contents = old.flags.fetch_and(!(DIRTY | UNEVICTABLE), Relaxed) & CONTENTS;
+            // Release: pairs with the acquire in `is_uptodate`, for other holders of `to`.
+            let _ = new.flags.fetch_update(Release, Relaxed, |f| Some(f & !CONTENTS | contents));
         };
         let frozen = {
             let mut locked = lock_owner(old, &section).ok_or(CacheError::Absent)?;
@@ -116,11 +188,11 @@ impl<K: Kernel> LockedPage<K> {
             if old.has(WRITTEN) {
                 return Err(CacheError::Dirty);
             }
-            locked.replace(old, cached, move_flags).map_err(|_| CacheError::Owned)?;
+            locked.replace((old, &frozen), cached, move_flags).map_err(|_| CacheError::Owned)?;
             frozen
         };
         // Still frozen, or reclaim could isolate the old page and leave the new one on no list.
-        self.bequeath_lru(to);
+        self.bequeath_lru(to, &section);
         frozen.unfreeze(UNSHARED - 1);
         Ok(())
     }

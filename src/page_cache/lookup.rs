@@ -6,8 +6,8 @@ use core::fmt;
 use core::iter::FusedIterator;
 use core::ops::{Bound, RangeBounds};
 
-use super::mapping::Mapping;
-use super::radix::Found;
+use super::radix::{Epoch, Found};
+use super::store::Store;
 use super::{CacheError, PageCache};
 use crate::page::{Kernel, Page, PageHandle};
 use crate::platform::{relax, Section};
@@ -60,50 +60,58 @@ impl<K: Kernel> PageCache<K> {
     #[inline(always)]
     #[doc(alias("find_get_page", "filemap_get_folio"))]
     pub fn get(&self, index: usize) -> Result<PageHandle<K>, CacheError> {
-        let mapping = self.mapping().ok_or(CacheError::Absent)?;
-        Self::get_once(mapping, index).or_else(|miss| Self::get_again(mapping, index, miss))
+        let store = self.store().ok_or(CacheError::Absent)?;
+        Self::get_once(store, index).or_else(|miss| Self::get_again(store, index, miss))
     }
 
     #[inline(always)]
-    fn get_once(mapping: &Mapping<K>, index: usize) -> Result<PageHandle<K>, Miss<K>> {
-        let section = mapping.name.rcu.read();
-        // SAFETY: that is the mapping's domain.
-        let found = unsafe { mapping.tree.find(index, &section) };
+    fn get_once(store: &Store<K>, index: usize) -> Result<PageHandle<K>, Miss<K>> {
+        let section = store.name.rcu.read();
+        // SAFETY: that is the store's domain.
+        let found = unsafe { store.tree.find(index, &section) };
         secure(&found.ok_or(Miss::Error(CacheError::Absent))?)
     }
 
     #[cold]
     #[inline(never)]
     fn get_again(
-        mapping: &Mapping<K>,
+        store: &Store<K>,
         index: usize,
         mut miss: Miss<K>,
     ) -> Result<PageHandle<K>, CacheError> {
         loop {
             miss.settle()?;
-            match Self::get_once(mapping, index) {
+            match Self::get_once(store, index) {
                 Ok(page) => return Ok(page),
                 Err(again) => miss = again,
             }
         }
     }
 
-    /// The pages that cover any of `range`, in order, without a lock.
+    /// The pages that cover any of `range`, in order, without a lock. It takes 15 references at a
+    /// time, which keep those pages from being reclaimed, so do not sleep long between two.
     #[doc(alias("find_get_pages", "filemap_get_folios"))]
     pub fn range(&self, range: impl RangeBounds<usize>) -> Pages<'_, K> {
-        Pages::new(self, range, false)
+        Pages::new(self.store(), bounds(&range), None)
     }
 
-    /// The pages in `range` that are dirty or under [`write_back`](crate::page::LockedPage::write_back),
-    /// in order. It takes the cache's lock, and does not visit clean pages.
+    /// The pages in `range` that are dirty or being written at this call and when it gets to them,
+    /// in order. It takes the cache's lock, visits no clean page, and holds none between two items.
+    ///
+    /// A page that is dirtied later is left out, so a writer cannot keep it going. While two such
+    /// walks of one cache overlap, they may also meet the near neighbours of their pages.
     #[doc(alias = "filemap_get_folios_tag")]
     pub fn dirty(&self, range: impl RangeBounds<usize>) -> Pages<'_, K> {
-        Pages::new(self, range, true)
+        let store = self.store();
+        let walk = store.map(|store| store.lock(&Section::enter()).tree.begin_walk());
+        Pages::new(store, bounds(&range), walk)
     }
 }
 
-/// The first and last index of `range`, if it has any.
-fn bounds(range: &impl RangeBounds<usize>) -> Result<Option<(usize, usize)>, CacheError> {
+/// The first and last index of a range if it has any, or why it is none.
+pub(super) type Bounds = Result<Option<(usize, usize)>, CacheError>;
+
+pub(super) fn bounds(range: &impl RangeBounds<usize>) -> Bounds {
     let first = match range.start_bound() {
         Bound::Included(&first) => first,
         Bound::Excluded(&before) => before.checked_add(1).ok_or(CacheError::InvalidRange)?,
@@ -121,23 +129,23 @@ fn bounds(range: &impl RangeBounds<usize>) -> Result<Option<(usize, usize)>, Cac
 
 /// An iterator over cached pages, each with the index of its first frame.
 ///
-/// It meets every page that stays cached while it runs, once. It takes 15 references at a time,
-/// which keep those pages from being evicted. An [`InvalidRange`](CacheError::InvalidRange) or an
-/// [`Overflow`](CacheError::Overflow) is its last item.
+/// It meets every page that stays cached while it runs, once. An
+/// [`InvalidRange`](CacheError::InvalidRange) or an [`Overflow`](CacheError::Overflow) is its last
+/// item.
 #[must_use = "an iterator does nothing until it is used"]
 pub struct Pages<'a, K: Kernel> {
-    mapping: Option<&'a Mapping<K>>,
-    only_dirty: bool,
+    store: Option<&'a Store<K>>,
+    /// For a walk over the dirty pages, when it began.
+    walk: Option<Epoch>,
     /// The indices still to look at, or the error to end with.
-    rest: Result<Option<(usize, usize)>, CacheError>,
+    rest: Bounds,
     batch: [Option<(usize, PageHandle<K>)>; BATCH],
     taken: usize,
 }
 
 impl<'a, K: Kernel> Pages<'a, K> {
-    fn new(cache: &'a PageCache<K>, range: impl RangeBounds<usize>, only_dirty: bool) -> Self {
-        let (mapping, batch) = (cache.mapping(), [const { None }; BATCH]);
-        Self { mapping, only_dirty, rest: bounds(&range), batch, taken: 0 }
+    pub(super) fn new(store: Option<&'a Store<K>>, rest: Bounds, walk: Option<Epoch>) -> Self {
+        Self { store, walk, rest, batch: [const { None }; BATCH], taken: 0 }
     }
 
     /// Fills the empty batch with what `next` finds in the rest of the range.
@@ -146,7 +154,7 @@ impl<'a, K: Kernel> Pages<'a, K> {
         mut next: impl FnMut((usize, usize)) -> Option<(usize, Result<PageHandle<K>, Miss<K>>)>,
     ) -> Result<(), Miss<K>> {
         self.taken = 0;
-        for entry in &mut self.batch {
+        for entry in &mut self.batch[..if self.walk.is_some() { 1 } else { BATCH }] {
             let Ok(Some((first, last))) = self.rest else { break };
             let Some((index, page)) = next((first, last)) else {
                 self.rest = Ok(None);
@@ -160,19 +168,19 @@ impl<'a, K: Kernel> Pages<'a, K> {
         Ok(())
     }
 
-    fn refill(&mut self, mapping: &Mapping<K>) {
-        let result = if self.only_dirty {
+    fn refill(&mut self, store: &Store<K>) {
+        let result = if let Some(walk) = self.walk {
             let section = Section::enter();
-            let locked = mapping.lock(&section);
+            let locked = store.lock(&section);
             self.gather(|rest| {
-                let (index, page) = locked.tree.first_in(rest, true)?;
+                let (index, page) = locked.tree.first_marked(rest, walk)?;
                 let overflow = |_| Miss::Error(CacheError::Overflow);
                 Some((index, PageHandle::speculate(page).map_err(overflow)))
             })
         } else {
-            let section = mapping.name.rcu.read();
-            // SAFETY: that is the mapping's domain.
-            let find = |rest| unsafe { mapping.tree.find_from(rest, &section) };
+            let section = store.name.rcu.read();
+            // SAFETY: that is the store's domain.
+            let find = |rest| unsafe { store.tree.find_from(rest, &section) };
             self.gather(|rest| find(rest).map(|(index, found)| (index, secure(&found))))
         };
         if let Err(error) = result.or_else(Miss::settle) {
@@ -191,7 +199,7 @@ impl<K: Kernel> Iterator for Pages<'_, K> {
                 return Some(Ok(entry));
             }
             match self.rest {
-                Ok(Some(_)) => self.refill(self.mapping?),
+                Ok(Some(_)) => self.refill(self.store?),
                 Ok(None) => return None,
                 Err(error) => {
                     self.rest = Ok(None);

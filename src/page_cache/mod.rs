@@ -5,8 +5,8 @@
 //! A lookup finds a page under RCU, takes a speculative reference, and checks that the page is
 //! still there. Eviction and migration freeze the count first, so of the two exactly one wins.
 //!
-//! An interrupt may look pages up, iterate, mark pages dirty and ask for their [`Location`].
-//! Whatever adds, removes or migrates a page uses the allocator, so it may not.
+//! An interrupt may look pages up, iterate, mark pages dirty, ask for their [`Location`] and finish
+//! a [`PendingWrite`]. Whatever adds, removes or migrates a page uses the allocator, so it may not.
 //!
 //! ```
 //! # use smp_mm::page::{FrameTable, Frames, Kernel, Page};
@@ -37,19 +37,30 @@
 mod cache;
 mod dirty;
 mod error;
+mod file;
 mod fill;
 mod freeze;
+mod fsync;
+mod home;
 mod lookup;
-mod mapping;
 mod owner;
+mod pending;
 mod radix;
-mod reclaim;
+mod store;
 mod swap;
 mod truncate;
 
 pub use cache::PageCache;
-pub use error::{CacheError, FillError, InsertError};
+pub use error::{AttachError, CacheError, FillError, InsertError};
+pub use file::FileRef;
+pub use home::Location;
 pub use lookup::Pages;
-pub use owner::Location;
-pub use reclaim::{ReclaimHooks, ReclaimReport};
+pub use pending::PendingWrite;
 pub use swap::SwapCache;
+pub use truncate::Cut;
+
+pub(crate) use freeze::UNSHARED;
+pub(crate) use home::Home;
+
+// Reclaim is the layer above. This is only where its types are published.
+pub use crate::reclaim::{AllocateError, ReclaimHooks, ReclaimReport};

@@ -7,7 +7,7 @@
 use core::fmt;
 use core::ops::Deref;
 
-use super::mapping::Name;
+use super::store::Name;
 use super::{CacheError, PageCache};
 use crate::arch::atomic::const_fn;
 use crate::page::{Kernel, LockedPage};

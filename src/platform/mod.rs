@@ -14,7 +14,7 @@ pub(crate) use all_cpus::BarrierHooks;
 pub use all_cpus::CpuBarrier;
 #[cfg(feature = "std")]
 pub use host::Host;
-pub(crate) use section::{for_each_chunk, no_unwind, relax, Section, CHUNK};
+pub(crate) use section::{for_each_chunk, insist, no_unwind, relax, Section, CHUNK};
 pub(crate) use slot::{slot_of, SLOTS};
 
 use crate::{arch, Wait, WaitWord};
@@ -90,6 +90,14 @@ pub trait Platform: 'static {
     #[inline]
     fn wake(address: usize) {
         let _ = address;
+    }
+
+    /// A number that no other living task has, such as the address of the current one. With it,
+    /// [`Lru::allocate`](crate::lru::Lru::allocate) knows when it is called from inside a reclaim
+    /// or a write, and so must not wait for that. The default is `None`.
+    #[inline]
+    fn task() -> Option<usize> {
+        None
     }
 }
 

@@ -103,3 +103,23 @@ pub(crate) fn no_unwind<R>(step: impl FnOnce() -> R) -> R {
     mem::forget(abort);
     result
 }
+
+/// Runs `step`, and once more if it unwinds, so that a panic in [`Platform::enter`] loses nothing.
+/// A second run must finish what the first left. If that panics too, it aborts.
+#[inline(always)]
+pub(crate) fn insist(mut step: impl FnMut()) {
+    struct Again<'a, F: FnMut()>(&'a mut F);
+
+    impl<F: FnMut()> Drop for Again<'_, F> {
+        fn drop(&mut self) {
+            // As in `no_unwind`.
+            if !crate::arch::atomic::MODELLED {
+                (self.0)();
+            }
+        }
+    }
+
+    let again = Again(&mut step);
+    (again.0)();
+    mem::forget(again);
+}

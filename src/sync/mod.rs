@@ -26,4 +26,4 @@ pub(crate) use crate::platform::{slot_of, SLOTS};
 pub(crate) use mutex::{SpinGuard, SpinLock};
 pub(crate) use per_cpu::{array_of, Line, PerCpu};
 pub(crate) use rcu::{NoMemory, Retired, Waiting};
-pub(crate) use two_mode::{ExclusiveHold, SharedHold};
+pub(crate) use two_mode::{ExclusiveHold, SeatedHold, SharedHold};

@@ -50,15 +50,12 @@ struct Readers {
     count: AtomicUsize,
     /// 1 while a [`SeatedHold`] exists, which is not in `count`.
     seat: AtomicUsize,
-    /// For the lock's owner to count with. Only the seat's holder writes them.
-    tallies: [AtomicUsize; 2],
 }
 
 impl Readers {
     const_fn! {
         const fn new() -> Self {
-            let tallies = [AtomicUsize::new(0), AtomicUsize::new(0)];
-            Self { count: AtomicUsize::new(0), seat: AtomicUsize::new(0), tallies }
+            Self { count: AtomicUsize::new(0), seat: AtomicUsize::new(0) }
         }
     }
 
@@ -69,18 +66,9 @@ impl Readers {
     }
 }
 
-/// Holds a [`RawTwoModeLock`] in shared mode, and its CPU's one seat. So it counts and leaves with
-/// plain stores, where any other reader needs locked instructions.
+/// Holds a [`RawTwoModeLock`] in shared mode, and its CPU's one seat. So it leaves with a plain
+/// store, and has to itself whatever else is kept for that slot's seat.
 pub(crate) struct SeatedHold<'a>(&'a Readers);
-
-impl SeatedHold<'_> {
-    /// Adds `amount` to the tally `which`, wrapping.
-    #[inline]
-    pub(crate) fn tally(&self, which: usize, amount: usize) {
-        let tally = &self.0.tallies[which];
-        tally.store(tally.load(Relaxed).wrapping_add(amount), Relaxed);
-    }
-}
 
 /// Holds a [`RawTwoModeLock`] in shared mode.
 pub(crate) struct SharedHold<'a>(&'a AtomicUsize);
@@ -137,11 +125,6 @@ impl<P: Platform, const N: usize> RawTwoModeLock<P, N> {
         cmpxchg(&readers.seat, 0, 1).ok()?;
         let hold = SeatedHold(readers);
         (!self.has_writer()).then_some(hold)
-    }
-
-    /// The wrapping sum of every CPU's tally `which`.
-    pub(crate) fn tally(&self, which: usize) -> usize {
-        self.readers.iter().map(|it| it.tallies[which].load(Relaxed)).fold(0, usize::wrapping_add)
     }
 
     /// How many cache lines a writer reads to find the readers.

@@ -103,7 +103,7 @@ fn reclaim_gives_up_on_pages_that_it_cannot_free_and_says_why() {
     cache.get(2).unwrap().mark_dirty();
     machine.lru.add(&anonymous).unwrap();
     let report = reclaim(machine, 4, &mut Hooks { disk_is_broken: true, ..Hooks::default() });
-    assert_eq!([report.locked, report.held, report.dirty, report.unbacked], [3; 4]);
+    assert_eq!([report.locked, report.held, report.dirty, report.unbacked], [1; 4]);
     assert_eq!((report.freed, report.written, indices(cache.dirty(..))), (0, 0, vec![2]));
 
     drop((locked, held, anonymous));

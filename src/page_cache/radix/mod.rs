@@ -12,6 +12,7 @@
 //! - a root that is shrunk away keeps its child, so a stale path still finds a present one;
 //! - nodes are freed after a grace period.
 
+mod marks;
 mod write;
 
 use core::cell::Cell;
@@ -22,7 +23,9 @@ use crate::arch::atomic::AtomicPtr;
 use crate::arch::smp_load_acquire;
 use crate::platform::{Platform, Section};
 use crate::sync::{array_of, Line, RcuGuard, RcuHead, SpinLock};
+use marks::Marks;
 
+pub(crate) use marks::Epoch;
 pub(crate) use write::{Spare, Writer};
 
 const BITS: u32 = 6;
@@ -39,8 +42,8 @@ struct Node {
     rcu: RcuHead,
     /// One bit for each slot that is not null. Under the tree's lock.
     present: Cell<u64>,
-    /// One bit for each slot that holds or leads to a marked item. Under the tree's lock.
-    marked: Cell<u64>,
+    /// The slots that hold or lead to a marked item. Under the tree's lock.
+    marks: Marks,
     slots: [AtomicPtr<()>; FAN_OUT],
 }
 
@@ -49,7 +52,7 @@ impl Node {
         Self {
             rcu: RcuHead::first_in::<Self>(),
             present: Cell::new(0),
-            marked: Cell::new(0),
+            marks: Marks::default(),
             slots: array_of![AtomicPtr::new(ptr::null_mut()); FAN_OUT],
         }
     }
@@ -81,9 +84,16 @@ fn covers(level: u32, index: usize) -> bool {
 /// period of the one domain that its readers and writers use.
 pub(crate) struct Tree<T: 'static, P: Platform> {
     root: AtomicPtr<Node>,
-    /// How many indices the items cover. Writers share this line; readers do not.
-    covered: Line<SpinLock<usize, P>>,
+    /// Writers share this line; readers do not.
+    state: Line<SpinLock<State, P>>,
     items: PhantomData<&'static T>,
+}
+
+#[derive(Default)]
+struct State {
+    /// How many indices the items cover.
+    covered: usize,
+    epoch: Epoch,
 }
 
 /// An item that a reader has found, and the slot that held it.
@@ -115,19 +125,19 @@ impl<T, P: Platform> Tree<T, P> {
         const { assert!(align_of::<T>() > NODE && LEVELS <= ROOT_LEVEL) };
         Self {
             root: AtomicPtr::new(ptr::null_mut()),
-            covered: Line(SpinLock::new(0)),
+            state: Line(SpinLock::new(State::default())),
             items: PhantomData,
         }
     }
 
     #[inline]
     pub(crate) fn write<'a>(&'a self, section: &'a Section<P>) -> Writer<'a, T, P> {
-        Writer { tree: self, covered: self.covered.lock(section) }
+        Writer { tree: self, state: self.state.lock(section) }
     }
 
     #[inline]
     pub(crate) fn try_write<'a>(&'a self, section: &'a Section<P>) -> Option<Writer<'a, T, P>> {
-        Some(Writer { tree: self, covered: self.covered.try_lock(section)? })
+        Some(Writer { tree: self, state: self.state.try_lock(section)? })
     }
 
     /// The root and its level.

@@ -5,7 +5,7 @@
 
 use core::ptr::{self, NonNull};
 
-use super::{child, covers, digit, Node, Tree, BITS, LEVELS, NODE};
+use super::{child, covers, digit, Epoch, Node, State, Tree, BITS, LEVELS, NODE};
 use crate::arch::atomic::Ordering::Relaxed;
 use crate::arch::smp_store_release;
 use crate::platform::Platform;
@@ -30,9 +30,9 @@ impl<P: Platform> Spare<P> {
         self.len
     }
 
-    pub(crate) fn fill_to(&mut self, len: usize) -> Result<(), NoMemory> {
+    pub(crate) fn fill_to(&mut self, len: usize, waiting: Waiting) -> Result<(), NoMemory> {
         while self.len < len {
-            let node = self.rcu.allocate(Waiting::Allowed, Node::new)?;
+            let node = self.rcu.allocate(waiting, Node::new)?;
             // SAFETY: the node is fresh.
             unsafe { node.as_ref() }.slots[0].store(self.top.cast(), Relaxed);
             (self.top, self.len) = (node.as_ptr(), self.len + 1);
@@ -98,7 +98,7 @@ type Path = [Option<NonNull<Node>>; LEVELS];
 /// Holds a tree's lock. Each `index` is aligned to its `order`.
 pub(crate) struct Writer<'a, T: 'static, P: Platform> {
     pub(super) tree: &'a Tree<T, P>,
-    pub(super) covered: SpinGuard<'a, usize, P>,
+    pub(super) state: SpinGuard<'a, State, P>,
 }
 
 impl<T, P: Platform> Writer<'_, T, P> {
@@ -111,7 +111,7 @@ impl<T, P: Platform> Writer<'_, T, P> {
 
     /// How many indices the items cover.
     pub(crate) fn covered(&self) -> usize {
-        *self.covered
+        self.state.covered
     }
 
     /// The item that covers `index`.
@@ -120,14 +120,32 @@ impl<T, P: Platform> Writer<'_, T, P> {
         unsafe { self.tree.descend(index) }.map(|found| found.item)
     }
 
-    /// The first item, or first marked item, that covers an index from `first` to `last`, and the
-    /// first such index.
-    pub(crate) fn first_in(
+    /// The first item that covers an index from `first` to `last`, and the first such index.
+    #[inline]
+    pub(crate) fn first_in(&self, range: (usize, usize)) -> Option<(usize, &'static T)> {
+        self.first_among(range, |node| node.present.get())
+    }
+
+    /// Starts a walk over the marks that there are now.
+    pub(crate) fn begin_walk(&mut self) -> Epoch {
+        self.state.epoch.advance()
+    }
+
+    /// As [`first_in`](Self::first_in), among the items that the `walk` is over.
+    pub(crate) fn first_marked(
+        &self,
+        range: (usize, usize),
+        walk: Epoch,
+    ) -> Option<(usize, &'static T)> {
+        self.first_among(range, |node| node.marks.as_of(walk))
+    }
+
+    #[inline]
+    fn first_among(
         &self,
         (first, last): (usize, usize),
-        marked: bool,
+        mask: impl Fn(&Node) -> u64,
     ) -> Option<(usize, &'static T)> {
-        let mask = |node: &Node| if marked { node.marked.get() } else { node.present.get() };
         // SAFETY: we have the lock.
         unsafe { self.tree.seek(first, last, mask) }.map(|(index, found)| (index, found.item))
     }
@@ -176,7 +194,7 @@ impl<T, P: Platform> Writer<'_, T, P> {
             level -= 1;
         }
         self.fill(node, span, ptr::from_ref(item).cast_mut().cast());
-        *self.covered += 1 << order;
+        self.state.covered += 1 << order;
     }
 
     /// The root, raised to at least level `top`.
@@ -190,7 +208,8 @@ impl<T, P: Platform> Writer<'_, T, P> {
         while level < top {
             let above = spare.take();
             self.fill(above, Span::one(0, 0), tagged(root));
-            self.node(above).marked.set(u64::from(self.node(root).marked.get() != 0));
+            // The mark stands for older ones, so every walk must follow it.
+            self.node(above).marks.set(self.node(root).marks.any().into(), Epoch::default());
             (root, level) = (above, level + 1);
         }
         self.set_root(root.as_ptr(), level);
@@ -243,9 +262,13 @@ impl<T, P: Platform> Writer<'_, T, P> {
     /// Marks or unmarks the item at `index`.
     pub(crate) fn mark(&mut self, index: usize, order: u32, mut marked: bool) {
         self.climb(index, order, |node, span| {
-            let marks = &self.node(node).marked;
-            let before = marks.replace(with(marks.get(), span.mask(), marked)) != 0;
-            marked = marks.get() != 0;
+            let (marks, before) = (&self.node(node).marks, self.node(node).marks.any());
+            if marked {
+                marks.set(span.mask(), self.state.epoch);
+            } else {
+                marks.clear(span.mask());
+            }
+            marked = marks.any();
             marked != before
         });
     }
@@ -254,21 +277,42 @@ impl<T, P: Platform> Writer<'_, T, P> {
     /// the tree's domain, after the lock is released.
     #[inline]
     pub(crate) fn remove(&mut self, index: usize, order: u32, retired: &mut Retired) {
+        self.state.covered -= 1 << order;
+        // The usual case: nothing above the leaf changes.
+        let span = Span::one(index, 0);
+        let stays =
+            |here: &Node| here.present.get() != span.mask() && !here.marks.any_of(span.mask());
+        match self.leaf(index).filter(|&leaf| order == 0 && stays(self.node(leaf))) {
+            Some(leaf) => self.fill(leaf, span, ptr::null_mut()),
+            None => self.prune(index, order, retired),
+        }
+    }
+
+    /// The node at the lowest level that leads to `index`, which the root covers.
+    #[inline]
+    fn leaf(&self, index: usize) -> Option<NonNull<Node>> {
+        let (root, top) = self.tree.root()?;
+        let below = |node, level| child(self.node(node).slots[digit(index, level)].load(Relaxed));
+        (1..top + 1).rev().try_fold(root, below)
+    }
+
+    #[inline(never)]
+    fn prune(&mut self, index: usize, order: u32, retired: &mut Retired) {
         let mut emptied = true;
         self.climb(index, order, |node, span| {
             let here = self.node(node);
             if emptied {
                 self.fill(node, span, ptr::null_mut());
             }
-            let was_marked = here.marked.replace(here.marked.get() & !span.mask()) != 0;
+            let was_marked = here.marks.any();
+            here.marks.clear(span.mask());
             emptied = here.present.get() == 0;
             if emptied {
                 // SAFETY: the next step, or the code below, unlinks it before we unlock.
                 unsafe { retired.push(node.cast()) };
             }
-            emptied || (was_marked && here.marked.get() == 0)
+            emptied || (was_marked && !here.marks.any())
         });
-        *self.covered -= 1 << order;
         if emptied {
             self.set_root(ptr::null_mut(), 0);
         } else {

@@ -62,6 +62,11 @@ impl Platform for Host {
         numbers::current()
     }
 
+    #[inline]
+    fn task() -> Option<usize> {
+        Some(SPINS.with(|spins| core::ptr::from_ref(spins).addr()))
+    }
+
     fn relax() {
         SPINS.set((SPINS.get() + 1) % SPINS_PER_YIELD);
         if SPINS.get() == 0 {
