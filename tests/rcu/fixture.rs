@@ -166,7 +166,7 @@ impl Domain {
     /// A space with a VMA at each of the first `vmas` pages.
     pub fn space(self, vmas: usize) -> AddressSpace<Region, Checked> {
         let space = AddressSpace::new(self.rcu);
-        (0..vmas).for_each(|n| _ = space.write().map(n * PAGE, PAGE, Region).unwrap());
+        (0..vmas).for_each(|n| space.write().map(n * PAGE, PAGE, Region).unwrap());
         space
     }
 }

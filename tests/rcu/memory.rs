@@ -43,7 +43,7 @@ fn a_map_at_the_heaps_limit_gets_the_vmas_that_an_unmap_left() {
         let space = domain.space(20);
         domain.heap.limit_to(domain.heap.bytes());
         space.write().unmap(0, 20 * PAGE, |_, _| ()).unwrap();
-        (0..20).for_each(|n| _ = space.write().map(n * PAGE, PAGE, Region).unwrap());
+        (0..20).for_each(|n| space.write().map(n * PAGE, PAGE, Region).unwrap());
     }
 }
 

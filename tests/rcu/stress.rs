@@ -103,7 +103,7 @@ fn under_stress_plain_readers_survive_the_pruning_of_both_trees() {
         let (first, mut writer) = (side * 64 * PAGE, space.write());
         match round % 64 {
             63 => writer.unmap(first, 64 * PAGE, |_, _| ()).unwrap(),
-            n => _ = writer.map(first + n * PAGE, PAGE, Region).unwrap(),
+            n => writer.map(first + n * PAGE, PAGE, Region).unwrap(),
         }
     };
     let read = |turn: usize| {
