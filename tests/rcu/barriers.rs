@@ -46,7 +46,6 @@ fn try_synchronize_fails_where_it_would_need_one() {
 }
 
 #[test]
-#[ignore = "the caller still waits"]
 fn no_try_call_of_a_cache_runs_one() {
     let (domain, memory) = (Domain::watched(), Memory::new(2000));
     let cache = domain.sparse_cache(memory, 2000);
@@ -65,7 +64,6 @@ fn no_try_call_of_a_cache_runs_one() {
 }
 
 #[test]
-#[ignore = "the caller still waits"]
 fn no_try_call_of_a_space_runs_one() {
     let domain = Domain::watched();
     let space = domain.space(2000);
@@ -80,7 +78,6 @@ fn no_try_call_of_a_space_runs_one() {
 }
 
 #[test]
-#[ignore = "the caller still waits"]
 fn dropping_a_file_or_a_space_runs_none() {
     let (domain, memory) = (Domain::watched(), Memory::new(2000));
     let (cache, space) = (domain.sparse_cache(memory, 2000), domain.space(2000));
@@ -90,7 +87,6 @@ fn dropping_a_file_or_a_space_runs_none() {
 }
 
 #[test]
-#[ignore = "the caller still waits"]
 fn short_lived_processes_and_files_share_one() {
     let (domain, memory) = (Domain::watched(), Memory::new(2));
     let live = || {
@@ -102,16 +98,26 @@ fn short_lived_processes_and_files_share_one() {
     assert!((1..=domain.heap.calls() / 512).contains(&count) && count < 20, "{count} barriers");
 }
 
+struct Clean;
+
+impl ReclaimHooks<TestKernel> for Clean {
+    fn write_back(&mut self, _: &LockedPage<TestKernel>, _: Location) -> bool {
+        unreachable!("nothing is dirty")
+    }
+}
+
+#[test]
+fn try_allocate_runs_none() {
+    let (domain, memory, lru) = (Domain::watched(), Memory::new(2000), keep(Lru::new()));
+    let cache = domain.sparse_cache(memory, 2000);
+    cache.range(..).for_each(|entry| lru.add(&entry.unwrap().1).unwrap());
+    let take = |_| lru.try_allocate(1, &mut Clean, || memory.try_alloc(0)).unwrap();
+    assert_eq!(barriers(|| drop(Vec::from_iter((0..2000).map(take)))), 0);
+    assert!(cache.is_empty());
+}
+
 #[test]
 fn streaming_runs_one_for_512_nodes() {
-    struct Clean;
-
-    impl ReclaimHooks<TestKernel> for Clean {
-        fn write_back(&mut self, _: &LockedPage<TestKernel>, _: Location) -> bool {
-            unreachable!("nothing is dirty")
-        }
-    }
-
     let (domain, memory, lru) = (Domain::watched(), Memory::new(64), keep(Lru::new()));
     let file = PageCache::new(domain.rcu, 0);
     let allocate = || loop {

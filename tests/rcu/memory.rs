@@ -77,7 +77,6 @@ fn a_failed_allocation_waits_for_no_reader_and_repeats_no_barrier() {
 }
 
 #[test]
-#[ignore = "the caller still waits"]
 fn the_next_allocation_waits_in_the_place_of_a_try_call() {
     for domain in Domain::each() {
         let memory = Memory::new(1100);
@@ -97,7 +96,6 @@ fn the_next_allocation_waits_in_the_place_of_a_try_call() {
 }
 
 #[test]
-#[ignore = "the caller still waits"]
 fn try_calls_alone_leave_at_most_16384_waiting() {
     let (domain, memory) = (Domain::watched(), Memory::new(1));
     let cache = PageCache::new(domain.rcu, 0);

@@ -16,6 +16,7 @@ registry! { PARTS: [Part] = PART in
     asm,
     api,
     lines,
+    counts,
     vendor,
     package,
     qemu,
