@@ -2,26 +2,37 @@
 
 //! How pages move between the lists, and along them.
 
+use super::adaptive::{condemn, count_access};
 use super::lists::End;
 use super::place::{Place, Stage};
 use super::remove::take_off;
 use super::{Lru, LruError, LruList, Reason};
 use crate::arch::atomic::Ordering::Relaxed;
 use crate::intrusive::raw::Ring;
-use crate::page::flags::REFERENCED;
+use crate::page::flags::{ACCESSES, REFERENCED};
 use crate::page::{Kernel, PageHandle};
 use crate::platform::{Section, CHUNK};
 
 impl<K: Kernel> PageHandle<K> {
     /// Records an access. The first marks the page as referenced, and a second moves it from the
     /// inactive list to the active one. On a page that is both already, it writes nothing.
+    ///
+    /// On an [adaptive](Lru::adaptive) LRU it only counts, up to three, and then writes nothing.
     #[inline]
     #[doc(alias = "mark_page_accessed")]
     pub fn mark_accessed(&self) {
         if !self.is_referenced() {
             self.page().flags.fetch_or(REFERENCED, Relaxed);
-        } else if self.lru_list() == Some(LruList::Inactive) {
-            self.activate();
+            return;
+        }
+        match self.page().place.get() {
+            Some(place) if place.lru().policy().is_none() => {
+                if place.list() == LruList::Inactive && place.stage() != Stage::Isolated {
+                    self.activate();
+                }
+            }
+            // A page that is on no LRU may be about to join an adaptive one.
+            _ => count_access(self.page()),
         }
     }
 
@@ -29,7 +40,7 @@ impl<K: Kernel> PageHandle<K> {
         let (page, section) = (self.page(), Section::enter_unwinding());
         let inactive = |place: Place<K>| place.list() == LruList::Inactive;
         if let Some(old) = take_off(page, inactive, true, &section) {
-            page.take(REFERENCED);
+            page.take(ACCESSES);
             let moved = old.lru().buffer(page, true, LruList::Active, &section);
             debug_assert!(moved.is_ok(), "nobody else takes a moving page");
         }
@@ -66,7 +77,10 @@ impl<K: Kernel> Lru<K> {
     pub fn rotate(&'static self, page: &PageHandle<K>) -> Result<(), LruError> {
         let (handle, page, section) = (page, page.page(), Section::enter_unwinding());
         take_off(page, |place| place.is_on(self), true, &section).ok_or(LruError::NotHere)?;
-        page.take(REFERENCED);
+        page.take(ACCESSES);
+        if self.policy().is_some() {
+            condemn(page);
+        }
         // SAFETY: the page is moving in our hands.
         unsafe { self.link_inactive(page, End::Cold, &section) };
         handle.cull(&section);
@@ -91,7 +105,7 @@ impl<K: Kernel> Lru<K> {
                     break;
                 }
                 let Some(page) = lists.pop_cold(LruList::Active) else { break };
-                let spared = page.take(REFERENCED);
+                let spared = page.take(ACCESSES);
                 first_spared = first_spared.or(spared.then_some(page));
                 frames += if spared { 0 } else { page.frames() };
                 // SAFETY: the page is moving in our hands.

@@ -143,6 +143,9 @@ impl<K: Kernel> Lru<K> {
         section: &Section<K::Platform>,
     ) {
         self.account(LruList::Inactive, page.frames(), section);
+        if let (Some(policy), End::Cold) = (self.policy(), end) {
+            policy.expect_one();
+        }
         let mut one = Ring::new();
         // SAFETY: the caller's contract.
         unsafe {

@@ -35,6 +35,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod adaptive;
 mod aging;
 mod aside;
 mod buffer;
@@ -56,6 +57,7 @@ use buffer::CpuSlot;
 use lists::Lists;
 use work::Work;
 
+pub use adaptive::History;
 pub use counts::SetAside;
 pub use isolated::Isolated;
 
@@ -68,6 +70,7 @@ pub(crate) use {
 };
 
 // For reclaim and write-back.
+pub(crate) use adaptive::{Adaptive, Key, Turn, Verdict, MAX_VISITS};
 pub(crate) use aside::Reason;
 pub(crate) use candidate::{Candidate, Kept};
 pub(crate) use work::{Busy, Outlook};
@@ -115,6 +118,7 @@ pub struct Lru<K: Kernel> {
     lists: Lists<K>,
     aside: Line<Aside<K>>,
     work: Line<Work<K>>,
+    policy: Adaptive,
 }
 
 impl<K: Kernel> Lru<K> {
@@ -128,13 +132,54 @@ impl<K: Kernel> Lru<K> {
     const_fn! {
         /// An empty LRU.
         pub const fn with_locking(locking: Locking) -> Self {
+            Self::with_policy(locking, None)
+        }
+    }
+
+    const_fn! {
+        /// An empty LRU that resists streams and loops, and follows a set that moves. Give it a
+        /// [`History`] of its own for each frame that it may hold; any length is safe.
+        ///
+        /// New pages are on trial on the inactive list, whose size adapts to the load. One joins the
+        /// active list if it is hit there, or has come back soon after an eviction, and a page stays
+        /// active while it is hit. The access that brings a page in is no hit. A hit takes no lock
+        /// and moves no page: [`reclaim`](Self::reclaim) does all the moving.
+        ///
+        /// ```
+        /// # use smp_mm::page::{Frames, Kernel};
+        /// # struct MyKernel;
+        /// # impl Kernel for MyKernel {
+        /// #     type Platform = smp_mm::Host;
+        /// #     type PageData = ();
+        /// #     fn release(&self, _: Frames) {}
+        /// # }
+        /// use smp_mm::lru::{History, Lru};
+        ///
+        /// const FRAMES: usize = 1024;
+        /// static HISTORY: [History; FRAMES] = [const { History::new() }; FRAMES];
+        /// static LRU: Lru<MyKernel> = Lru::adaptive(&HISTORY);
+        /// ```
+        pub const fn adaptive(history: &'static [History]) -> Self {
+            Self::with_policy(Locking::PerPage, Some(history))
+        }
+    }
+
+    const_fn! {
+        const fn with_policy(locking: Locking, history: Option<&'static [History]>) -> Self {
             Self {
                 cpus: PerCpu::new(array_of![Line(CpuSlot::new()); SLOTS]),
                 lists: Lists::new(locking),
                 aside: Line(Aside::new()),
                 work: Line(Work::new()),
+                policy: Adaptive::new(history),
             }
         }
+    }
+
+    /// The adaptive policy, if this LRU has it.
+    #[inline]
+    pub(crate) fn policy(&self) -> Option<&Adaptive> {
+        self.policy.is_on().then_some(&self.policy)
     }
 }
 

@@ -27,6 +27,14 @@ pub(crate) const UNEVICTABLE: u32 = 1 << 8;
 pub(crate) const LEAVING: u32 = 1 << 9;
 /// Its LRU has set it aside, and wants to hear when it is unlocked or its last holder goes.
 pub(crate) const WATCHED: u32 = 1 << 10;
+/// With `REFERENCED`, for an adaptive LRU: accessed twice since it last looked.
+pub(crate) const TWICE: u32 = 1 << 11;
+/// With `TWICE`: three times or more.
+pub(crate) const THRICE: u32 = 1 << 12;
+/// An adaptive LRU has looked at the page, so every access from now on is a hit.
+pub(crate) const SEEN: u32 = 1 << 13;
+/// An adaptive LRU has had the page on its active list.
+pub(crate) const PROVEN: u32 = 1 << 14;
 
 /// One write-back that is under way. Whoever shares the page's lock can start another.
 pub(crate) const ONE_WRITE: u32 = 1 << 21;
@@ -36,5 +44,7 @@ pub(crate) const WRITEBACK: u32 = 63 * ONE_WRITE;
 /// The page's order is in the top five bits.
 pub(super) const ORDER_SHIFT: u32 = 27;
 
+/// The bits that count accesses.
+pub(crate) const ACCESSES: u32 = REFERENCED | TWICE | THRICE;
 /// What the LRU has learnt of the page's contents.
-pub(crate) const USAGE: u32 = REFERENCED;
+pub(crate) const USAGE: u32 = ACCESSES | SEEN | PROVEN;

@@ -2,11 +2,12 @@
 
 //! Reclaim: freeing frames from the cold end of an LRU, through their caches and the kernel's hooks.
 //!
-//! `run` decides where the next pages come from, `steps` takes them through the hooks, and
-//! `allocate` is the loop around both.
+//! `run` and `adaptive` decide where the next pages come from, `steps` takes them through the hooks,
+//! and `allocate` is the loop around both.
 
 #![forbid(unsafe_code)]
 
+mod adaptive;
 mod allocate;
 mod hooks;
 mod report;

@@ -4,7 +4,7 @@
 
 use super::{ReclaimHooks, ReclaimReport};
 use crate::lru::LruList::{Active, Inactive};
-use crate::lru::{Busy, Isolated, Kept, Lru, LruList, Outlook, Reason};
+use crate::lru::{Busy, Isolated, Kept, Lru, LruList, Outlook, Reason, Turn, MAX_VISITS};
 use crate::page::{Kernel, Releaser};
 use crate::page_cache::Home;
 use crate::platform::CHUNK;
@@ -43,6 +43,8 @@ pub(super) struct Run<'a, K: Kernel, H> {
     pub(super) hooks: &'a mut H,
     pub(super) request: Request,
     pub(super) batches: bool,
+    /// What an adaptive LRU's policy goes by just now.
+    pub(super) turn: Option<Turn>,
     pub(super) report: ReclaimReport,
     /// The pages that are isolated and not yet looked at.
     pub(super) rest: Option<Isolated<K>>,
@@ -67,8 +69,8 @@ impl<K: Kernel> Lru<K> {
     /// and it starts such writes for at most twice `frames`. It frees more than `frames` only to
     /// finish a compound page. Several CPUs may reclaim at once.
     ///
-    /// An accessed page goes to the active list, and it gives up once it has scanned three times
-    /// what the lists held. Any other page that it cannot free is [set aside](Self::set_aside).
+    /// An accessed page gets another round, and it gives up once it has scanned three times what the
+    /// lists held, or five if the LRU is [adaptive](Self::adaptive). Any other page that it cannot free is [set aside](Self::set_aside).
     #[doc(alias = "shrink_lruvec")]
     pub fn reclaim(
         &'static self,
@@ -116,6 +118,7 @@ impl<'a, K: Kernel, H: ReclaimHooks<K>> Run<'a, K, H> {
             batches: hooks.batches(),
             hooks,
             request,
+            turn: None,
             report: ReclaimReport::default(),
             rest: None,
             stride: CHUNK,
@@ -135,6 +138,10 @@ impl<'a, K: Kernel, H: ReclaimHooks<K>> Run<'a, K, H> {
     }
 
     fn free(&mut self) {
+        let policy = self.lru.policy();
+        if let Some(policy) = policy {
+            self.plan(policy);
+        }
         // Only what was there before, so that no page is tried twice.
         let mut older = Reason::ALL.map(|reason| self.lru.aside_frames(reason));
         // Nothing tells an LRU that these can now be unmapped or written, so each call has a look.
@@ -145,13 +152,19 @@ impl<'a, K: Kernel, H: ReclaimHooks<K>> Run<'a, K, H> {
             self.write_dirty();
         }
         let listed = self.lru.listed_frames(Inactive) + self.lru.listed_frames(Active);
-        let mut budget = (listed + older[Reason::Dirty as usize]).saturating_mul(ROUNDS);
+        let rounds = if policy.is_some() { MAX_VISITS + 1 } else { ROUNDS };
+        let mut budget = (listed + older[Reason::Dirty as usize]).saturating_mul(rounds);
         loop {
-            self.scan(&mut budget);
+            match policy {
+                Some(policy) => self.scan_adaptively(policy, &mut budget),
+                None => self.scan(&mut budget),
+            }
             if !self.write_dirty() || self.wanted() == 0 || budget == 0 {
                 break;
             }
         }
+        // A page that was spared from here on would be neither freed nor known to be stuck.
+        self.request.urgent |= self.report.freed == 0;
         let few = |freed: usize| freed.saturating_add(FEW_RETRIES).min(MOST_RETRIES);
         for reason in [Reason::Held, Reason::Declined] {
             self.retry(

@@ -4,9 +4,9 @@
 
 use super::run::{Run, Source};
 use super::ReclaimHooks;
-use crate::lru::{Candidate, Isolated, LruList, Reason};
-use crate::page::flags::REFERENCED;
-use crate::page::Kernel;
+use crate::lru::{Candidate, Isolated, Key, LruList, Reason, Verdict};
+use crate::page::flags::ACCESSES;
+use crate::page::{Kernel, LockedPage};
 use crate::page_cache::{CacheError, Location, PendingWrite, UNSHARED};
 use crate::platform::CHUNK;
 
@@ -122,6 +122,24 @@ impl<K: Kernel, H: ReclaimHooks<K>> Run<'_, K, H> {
         }
     }
 
+    /// Whether `page` stays for its accesses, which include one that the hardware may have seen.
+    #[inline]
+    pub(super) fn judge(&mut self, page: &LockedPage<K>, source: Source, touched: bool) -> Verdict {
+        if self.request.urgent {
+            return None;
+        }
+        let Some(turn) = &self.turn else {
+            let forget = if page.is_referenced() { ACCESSES } else { 0 };
+            return (forget != 0 || touched).then_some((LruList::Active, forget));
+        };
+        let from = if source == Source::List(LruList::Active) {
+            LruList::Active
+        } else {
+            LruList::Inactive
+        };
+        turn.judge(page.page(), from, touched, || self.home.locate(page).map(Key::from))
+    }
+
     /// The steps up to the unmap hook. It returns the page if that got so far.
     #[inline]
     fn unmap(&mut self, mut page: Candidate<K>, source: Source) -> Victim<K> {
@@ -134,10 +152,10 @@ impl<K: Kernel, H: ReclaimHooks<K>> Run<'_, K, H> {
             self.shelve(page, Reason::Unevictable);
             return None;
         }
-        let marked = page.is_referenced();
-        if (marked | self.hooks.was_accessed(&page)) && !self.request.urgent {
+        let touched = self.hooks.was_accessed(&page);
+        if let Some((list, forget)) = self.judge(&page, source, touched) {
             self.count(Outcome::Referenced, page.page().frames());
-            page.keep(LruList::Active, if marked { REFERENCED } else { 0 }, &mut self.kept);
+            page.keep(list, forget, &mut self.kept);
             return None;
         }
         page.unreserve();
@@ -176,11 +194,17 @@ impl<K: Kernel, H: ReclaimHooks<K>> Run<'_, K, H> {
                     self.request.waiting,
                     |cache| {
                         for victim in victims.iter_mut() {
-                            let Some((page, _)) = victim.as_mut().filter(|_| freed < wanted) else {
+                            let Some((page, at)) = victim.as_mut().filter(|_| freed < wanted)
+                            else {
                                 break;
                             };
                             match cache.evict(page.slot()) {
-                                Ok(page) => (freed, *victim) = (freed + page.frames(), None),
+                                Ok(page) => {
+                                    if let Some(turn) = &self.turn {
+                                        turn.evicted(page, Key::from(*at));
+                                    }
+                                    (freed, *victim) = (freed + page.frames(), None);
+                                }
                                 Err(CacheError::Absent) => break,
                                 Err(_) => {}
                             }

@@ -10,7 +10,7 @@ use std::hint::black_box;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use smp_mm::address_space::{AddressSpace, Error, Mapping};
-use smp_mm::lru::Lru;
+use smp_mm::lru::{History, Lru};
 use smp_mm::page::{FrameTable, Frames, Kernel, LockedPage, Page, PageHandle};
 use smp_mm::page_cache::{Location, PageCache, ReclaimHooks};
 use smp_mm::sync::Rcu;
@@ -51,15 +51,17 @@ impl Mapping for Machine {
 static DESCRIPTORS: [Page<Machine>; PAGES] = [const { Page::new(()) }; PAGES];
 static TABLE: FrameTable<Machine> = FrameTable::new(Machine, 0, &DESCRIPTORS);
 static LRU: Lru<Machine> = Lru::new();
+static HISTORY: [History; PAGES] = [const { History::new() }; PAGES];
+static ADAPTIVE: Lru<Machine> = Lru::adaptive(&HISTORY);
 static ASYMMETRIC: Rcu<Host> = Rcu::asymmetric(&System);
 static SYMMETRIC: Rcu<Host> = Rcu::new(&System);
 
 /// A free frame, reclaiming if there is none.
-fn allocate() -> PageHandle<Machine> {
+fn allocate(lru: &'static Lru<Machine>) -> PageHandle<Machine> {
     loop {
         match FREE.with_borrow_mut(Vec::pop) {
             Some(pfn) => return TABLE.claim(pfn, 0).expect("the frame is free"),
-            None => assert_ne!(LRU.reclaim(32, &mut Machine).freed, 0),
+            None => assert_ne!(lru.reclaim(32, &mut Machine).freed, 0),
         }
     }
 }
@@ -69,12 +71,13 @@ fn main() {
     let [case, rounds] = &arguments[..] else { panic!("usage: counts CASE ROUNDS") };
     let rounds: usize = rounds.parse().expect("ROUNDS is a number");
     let rcu = if case == "get-symmetric" { &SYMMETRIC } else { &ASYMMETRIC };
+    let lru = if case == "adaptive" { &ADAPTIVE } else { &LRU };
     let (space, file) = (AddressSpace::new(rcu), PageCache::new(rcu, 0));
     space.write().map(0, PAGES * PAGE, Machine).expect("the space is empty");
 
     let fault = |index: usize| space.fault(index % PAGES * PAGE).expect("it is mapped");
     let fill = |index: usize| {
-        file.get_or_fill(index, || Ok(allocate()), |page| LRU.add(page)).expect("the fill works")
+        file.get_or_fill(index, || Ok(allocate(lru)), |page| lru.add(page)).expect("the fill works")
     };
     let operations = 0..rounds * PAGES;
     match case.as_str() {
@@ -90,7 +93,7 @@ fn main() {
             assert_eq!(file.truncate(..), Ok(PAGES));
         }),
         // After the first round, each page that comes costs another its frame.
-        "reclaim" => operations.for_each(|index| {
+        "reclaim" | "adaptive" => operations.for_each(|index| {
             let _vma = fault(index);
             fill(index).mark_accessed();
         }),

@@ -13,6 +13,7 @@ mod kernel;
 mod support;
 
 board::suite! {
+    adaptive,
     address_space,
     arch,
     intrusive,

@@ -5,7 +5,7 @@
 use std::alloc::System;
 use std::sync::Mutex;
 
-use smp_mm::lru::Lru;
+use smp_mm::lru::{History, Lru};
 use smp_mm::page::{FrameTable, Frames, Kernel, LockedPage, Page};
 use smp_mm::page_cache::{Location, PageCache, ReclaimHooks};
 use smp_mm::{sync::Rcu, Host};
@@ -19,6 +19,8 @@ static RCU: Rcu<Host> = Rcu::new(&System);
 pub enum Policy {
     /// `Lru::new`.
     Classic,
+    /// `Lru::adaptive`, with a `History` for each frame.
+    Adaptive,
 }
 
 struct FreeList(Mutex<Vec<usize>>);
@@ -50,6 +52,9 @@ pub fn hits(trace: &Trace, frames: usize, policy: Policy, batch: usize) -> usize
     let table = leak(FrameTable::new(FreeList(Mutex::new((0..frames).collect())), 0, pages));
     let lru = leak(match policy {
         Policy::Classic => Lru::new(),
+        Policy::Adaptive => {
+            Lru::adaptive(Vec::from_iter((0..frames).map(|_| History::new())).leak())
+        }
     });
     let take = || table.kernel().0.lock().unwrap().pop();
     let allocate = || {

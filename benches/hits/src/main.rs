@@ -21,7 +21,7 @@ use trace::Trace;
 /// The error is a message for the user.
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 
-const COLUMNS: [&str; 4] = ["plain LRU", "quick_cache", "Lru::new", "optimum"];
+const COLUMNS: [&str; 5] = ["plain LRU", "quick_cache", "Lru::new", "Lru::adaptive", "optimum"];
 
 /// A trace, and the memory to replay it in.
 struct Row {
@@ -48,6 +48,7 @@ impl Row {
             peers::lru(trace, frames),
             peers::quick_cache(trace, frames),
             kernel::hits(trace, frames, Policy::Classic, batch),
+            kernel::hits(trace, frames, Policy::Adaptive, batch),
             peers::optimum(trace, frames),
         ];
         hits.map(|hits| 100.0 * hits as f64 / trace.blocks().len() as f64)

@@ -15,7 +15,7 @@ fn run(args: &[&str]) -> Output {
 }
 
 /// Each line's name and percentages, the mean's last.
-fn table(args: &[&str]) -> Vec<(String, [f64; 4])> {
+fn table(args: &[&str]) -> Vec<(String, [f64; 5])> {
     let output = run(args);
     assert!(output.status.success(), "{output:?}");
     let row = |line: &str| {
@@ -98,10 +98,14 @@ fn a_bad_argument_is_named() {
 }
 
 #[test]
-fn no_policy_beats_the_optimum_on_the_generated_traces() {
-    let rows = table(&[]);
-    assert!(rows.len() > 4);
-    for (name, [others @ .., optimum]) in rows {
-        assert!(others.iter().all(|&hits| hits <= optimum), "{name}");
+fn on_the_generated_traces_the_adaptive_policy_is_near_the_best_peer_and_ahead_in_the_mean() {
+    for batch in ["1", "32"] {
+        let rows = table(&["--batch", batch]);
+        for (name, [lru, quick_cache, classic, adaptive, optimum]) in &rows {
+            let peer = lru.max(*quick_cache).max(*classic);
+            let least = if name == "mean" { peer + 1.0 } else { peer - 2.5 };
+            assert!(peer <= *optimum && (least..=*optimum).contains(adaptive), "{name}: {rows:?}");
+        }
+        assert_eq!(rows[9].0, "mean");
     }
 }

@@ -13,7 +13,7 @@ use std::path::Path;
 pub(super) const PART: Part = Part { about: "the locked instructions in the main operations", run };
 
 /// Each case of `tests/counts`, and the counts that it may have.
-const CASES: [(&str, &str, RangeInclusive<u64>); 7] = [
+const CASES: [(&str, &str, RangeInclusive<u64>); 8] = [
     ("add", "control: one atomic addition", 1..=1),
     ("get-symmetric", "control: `get` and drop, with `Rcu::new`", 3..=3),
     ("read", "a read section", 0..=0),
@@ -21,6 +21,7 @@ const CASES: [(&str, &str, RangeInclusive<u64>); 7] = [
     ("fault", "`fault` and drop", 0..=2),
     ("truncate", "a page's life, from its fault to `truncate`", 0..=16),
     ("reclaim", "a page's life, with `mark_accessed`, to `reclaim`", 0..=24),
+    ("adaptive", "the same, with `Lru::adaptive`", 0..=24),
 ];
 
 /// The lengths of the two runs. What they share, such as the set-up, cancels out.
