@@ -11,7 +11,7 @@ use core::ptr::NonNull;
 use super::heap::Heap;
 use super::lock::Patience;
 use super::mapping::Hooks;
-use super::space::{Ledger, SPARES};
+use super::space::Ledger;
 use super::tree::Writer;
 use super::vma::Vma;
 use super::{AddressSpace, Error, Iter, Mapping, ReadGuard, Vmas};
@@ -104,8 +104,13 @@ impl<'a, T, P: Platform> Editor<'a, T, P> {
 
     #[inline]
     fn ledger(&mut self) -> &mut Ledger<T, P> {
+        self.ledger_and_heap().0
+    }
+
+    #[inline]
+    fn ledger_and_heap(&mut self) -> (&mut Ledger<T, P>, &mut Heap<'a, P>) {
         // SAFETY: the write lock is held, and `&mut self` excludes the borrowers of `vmas`.
-        unsafe { &mut *self.space().ledger.get() }
+        (unsafe { &mut *self.space().ledger.get() }, &mut self.section.tree.heap)
     }
 
     /// As [`Vmas::overlapping`]. Later steps at `range.start` need no search of their own.
@@ -159,11 +164,9 @@ impl<'a, T, P: Platform> Editor<'a, T, P> {
     /// Allocates all that an [`insert`](Self::insert) at `start` needs. It lasts until a removal.
     #[inline]
     pub(super) fn reserve(&mut self, start: usize) -> Result<(), Error> {
-        if self.ledger().spare_count == 0 {
-            self.space().shared.hits.allocate(&mut self.section.tree.heap)?;
-            let vma = self.section.tree.heap.allocate(Vma::detached)?;
-            self.recycle(vma);
-        }
+        let hits = &self.space().shared.hits;
+        let (ledger, heap) = self.ledger_and_heap();
+        ledger.spares.reserve(hits, heap)?;
         Ok(self.section.tree.reserve(start)?)
     }
 
@@ -171,9 +174,8 @@ impl<'a, T, P: Platform> Editor<'a, T, P> {
     #[inline]
     pub(super) fn insert(&mut self, range: Range<usize>, data: T) {
         let ledger = self.ledger();
-        ledger.spare_count = ledger.spare_count.checked_sub(1).expect("a VMA is reserved first");
+        let spare = ledger.spares.pop().expect("a VMA is reserved first");
         ledger.vmas += 1;
-        let spare = ledger.spares[ledger.spare_count];
         // SAFETY: a spare is live and detached, so it has no data and no reader.
         let vma = unsafe {
             spare.as_ref().data().write(data);
@@ -189,27 +191,43 @@ impl<'a, T, P: Platform> Editor<'a, T, P> {
     pub(super) fn remove(&mut self, address: usize) -> T {
         let vma = self.find_locked(address);
         self.section.tree.remove(address);
-        self.ledger().vmas -= 1;
-        // SAFETY: the VMA is live until it is recycled. Once detached, it gives up its data.
-        let data = unsafe {
+        // SAFETY: the VMA has left the tree, and is live until it is recycled.
+        unsafe {
             vma.as_ref().detach();
-            vma.as_ref().data().read()
-        };
-        self.recycle(vma);
-        data
+            self.recycle(vma)
+        }
     }
 
-    /// Keeps or retires a detached VMA that is not in the tree.
+    /// Takes out the VMA that has just this range, if no fault is in it. It needs no lock: the
+    /// faults that come later find it detached, and wait for the space's.
     #[inline]
-    fn recycle(&mut self, vma: NonNull<Vma<T, P>>) {
-        let ledger = self.ledger();
-        if ledger.spare_count < SPARES {
-            ledger.spares[ledger.spare_count] = vma;
-            ledger.spare_count += 1;
-        } else {
-            // SAFETY: no new reader can find the VMA. It starts with the head that frees it, which
-            // touches no `T`, and so may run on any CPU and after `T`'s borrows have ended.
-            unsafe { self.section.tree.heap.discard(vma.cast()) };
+    pub(super) fn try_remove(&mut self, range: &Range<usize>) -> Option<T> {
+        let (found, item) = self.section.tree.seek(range.start).previous()?;
+        let vma = item.cast::<Vma<T, P>>();
+        // SAFETY: the tree's items are live VMAs.
+        if found != *range || !unsafe { vma.as_ref() }.lock.try_detach() {
+            return None;
+        }
+        self.section.tree.remove(range.start);
+        // SAFETY: the VMA is detached, and has left the tree.
+        Some(unsafe { self.recycle(vma) })
+    }
+
+    /// Takes the data of a VMA, and gives up the rest.
+    ///
+    /// # Safety
+    ///
+    /// It has just left this space's tree, and is detached.
+    #[inline]
+    unsafe fn recycle(&mut self, vma: NonNull<Vma<T, P>>) -> T {
+        let hits = &self.space().shared.hits;
+        let (ledger, heap) = self.ledger_and_heap();
+        ledger.vmas -= 1;
+        // SAFETY: the caller's contract; a detached VMA has no reader.
+        unsafe {
+            let data = vma.as_ref().data().read();
+            ledger.spares.recycle(vma, hits, heap);
+            data
         }
     }
 }

@@ -9,6 +9,8 @@ use core::ptr::NonNull;
 
 use super::lock::Patience;
 use super::read::maps_line;
+use super::space::Shared;
+use super::tree::Lookup;
 use super::vma::Vma;
 use super::{AddressSpace, Error, ReadGuard};
 use crate::arch::atomic::Ordering::Relaxed;
@@ -81,9 +83,17 @@ impl<T, P: Platform> AddressSpace<T, P> {
     #[inline(always)]
     fn lock_under_rcu<const QUICK: bool>(&self, address: usize) -> Option<VmaGuard<'_, T, P>> {
         let rcu = self.shared.rcu.read();
+        let Shared { tree, hits, .. } = &*self.shared;
+        let cpu = hits.on_cpu(rcu.section());
+        let lookup = if QUICK {
+            cpu.and_then(|cpu| cpu.hint.route_to(address)).map_or(Lookup::Quick, Lookup::Again)
+        } else {
+            Lookup::Careful
+        };
         // SAFETY: the section is of the space's domain, and so keeps the VMA's memory.
-        let guard = unsafe {
-            VmaGuard::<T, P>::count(self.shared.tree.guess::<P, QUICK>(address, &rcu)?.cast())?
+        let (guard, route) = unsafe {
+            let (item, route) = tree.guess(address, lookup, &rcu)?;
+            (VmaGuard::<T, P>::count(item.cast())?, route)
         };
         if !guard.vma().is_released(&self.sequence) {
             return None;
@@ -92,7 +102,17 @@ impl<T, P: Platform> AddressSpace<T, P> {
         if !guard.range().contains(&address) {
             return None;
         }
-        self.shared.hits.count(rcu.section());
+        match cpu {
+            Some(cpu) => {
+                cpu.count();
+                cpu.hint.set(guard.range(), route);
+            }
+            // The space may have got its counters since, with this VMA.
+            None => match hits.on_cpu(rcu.section()) {
+                Some(cpu) => cpu.count(),
+                None => guard.vma().hits.count(guard.vma().has_one_reader()),
+            },
+        }
         Some(guard)
     }
 
@@ -103,7 +123,9 @@ impl<T, P: Platform> AddressSpace<T, P> {
         patience: Patience<'_>,
     ) -> Result<VmaGuard<'_, T, P>, Error> {
         // A miss that is only due to a change elsewhere must not wait for the writer.
-        if let Some(guard) = self.moves.retry(|| self.lock_under_rcu::<false>(address)) {
+        if let Some(guard) =
+            self.moves.retry(|| self.lock_under_rcu::<false>(address), Option::is_some)
+        {
             return Ok(guard);
         }
         self.fallbacks.fetch_add(1, Relaxed);

@@ -4,17 +4,35 @@
 //!
 //! Only the front of the queue waits for the lock itself, and nobody overtakes a queue that they
 //! can see. The queue decides whose turn it is and protects no data.
+//!
+//! A sleeper in the queue would put everyone who comes after it to sleep, and they the next, for
+//! ever: a convoy. So a newcomer first spins outside the queue, for a bounded time that outlasts a
+//! short hold and a sleeper's waking, and the front spins again before it sleeps.
 
 use core::cell::Cell;
 use core::ptr::NonNull;
 
 use super::Error;
 use crate::arch::atomic::Ordering::Relaxed;
-use crate::arch::atomic::{const_fn, AtomicU32};
-use crate::platform::{Platform, Section};
+use crate::arch::atomic::{const_fn, AtomicU32, MODELLED};
+use crate::platform::{relax, Platform, Section};
 use crate::primitives::wait::{address, sleep, wake_all};
 use crate::sync::{SpinLock, Waiting};
-use crate::{ReadError, ReadGuard, VmRefcnt, WriteGuard};
+use crate::{ReadError, ReadGuard, VmRefcnt, WriteGuard, VMA_LOCK_OFFSET};
+
+/// An attached lock that nobody has.
+const FREE: u32 = 1;
+
+/// How many spins outlast a short hold of a lock. A spin only repeats the first attempt, so models
+/// have none.
+const HOLD_SPINS: u32 = if MODELLED { 0 } else { 256 };
+
+/// How many more a newcomer spends while the lock is free, and waits for a sleeper to wake.
+const WAKE_SPINS: u32 = 8192;
+
+/// A newcomer looks at the lock once in this many spins. The holder keeps its cache lines meanwhile,
+/// and may have several turns.
+const BACKOFF: u32 = 64;
 
 /// How long a caller waits for a lock.
 #[derive(Clone, Copy)]
@@ -46,16 +64,33 @@ impl Patience<'_> {
         matches!(self, Self::Until(_))
     }
 
+    /// Spins through a short hold of a lock, unless the caller never waits.
+    fn spin_while<P: Platform>(self, is_held: impl Fn() -> bool) {
+        if !matches!(self, Self::Never) {
+            (0..HOLD_SPINS).take_while(|_| is_held()).for_each(|_| relax::<P>());
+        }
+    }
+
     #[inline]
     pub(super) fn write<P: Platform>(self, lock: &VmRefcnt<P>) -> Result<WriteGuard<'_, P>, Error> {
+        match (lock.try_write(), self) {
+            (Some(guard), _) => Ok(guard),
+            (None, Self::Never) => Err(Error::WouldBlock),
+            (None, _) => self.wait_to_write(lock),
+        }
+    }
+
+    #[cold]
+    fn wait_to_write<P: Platform>(self, lock: &VmRefcnt<P>) -> Result<WriteGuard<'_, P>, Error> {
+        self.spin_while::<P>(|| lock.raw() != FREE);
         match self {
-            Self::Never => lock.try_write().ok_or(Error::WouldBlock),
             Self::Until(abort) => Ok(lock.write_abortable(abort)?),
-            Self::Forever => Ok(lock.write()),
+            _ => Ok(lock.write()),
         }
     }
 
     fn read<P: Platform>(self, lock: &VmRefcnt<P>) -> Result<ReadGuard<'_, P>, Error> {
+        self.spin_while::<P>(|| lock.raw() >= VMA_LOCK_OFFSET);
         loop {
             match lock.try_read() {
                 Ok(guard) => return Ok(guard),
@@ -143,12 +178,17 @@ impl<P: Platform> FairLock<P> {
         patience: Patience<'_>,
         take: impl Fn(Patience<'_>) -> Result<G, Error>,
     ) -> Result<G, Error> {
-        if self.contended.load(Relaxed) == 0 {
-            if let result @ (Ok(_) | Err(Error::TooManyReaders)) = take(Patience::Never) {
-                return result;
-            }
-        }
-        self.in_turn(patience, take)
+        self.attempt(&take).unwrap_or_else(|| self.in_turn(patience, take))
+    }
+
+    /// Tries the lock, unless somebody is queued for it.
+    #[inline]
+    fn attempt<G>(
+        &self,
+        take: &impl Fn(Patience<'_>) -> Result<G, Error>,
+    ) -> Option<Result<G, Error>> {
+        let result = (self.contended.load(Relaxed) == 0).then(|| take(Patience::Never))?;
+        (!matches!(result, Err(Error::WouldBlock))).then_some(result)
     }
 
     #[cold]
@@ -157,9 +197,18 @@ impl<P: Platform> FairLock<P> {
         patience: Patience<'_>,
         take: impl Fn(Patience<'_>) -> Result<G, Error>,
     ) -> Result<G, Error> {
+        let (mut held, mut waking) = (0, 0);
+        while !matches!(patience, Patience::Never) && held < HOLD_SPINS && waking < WAKE_SPINS {
+            (0..BACKOFF).for_each(|_| relax::<P>());
+            if let Some(result) = self.attempt(&take) {
+                return result;
+            }
+            *if self.lock.raw() == FREE { &mut waking } else { &mut held } += BACKOFF;
+        }
         patience.check()?;
         let waiter = Waiter { next: Cell::new(None), turn: AtomicU32::new(0) };
         let stay = Stay::begin(self, &waiter);
+        patience.spin_while::<P>(|| waiter.turn.load(Relaxed) == 0);
         while waiter.turn.load(Relaxed) == 0 {
             patience.check()?;
             sleep::<P>(&waiter.turn, 0, patience.is_abortable());

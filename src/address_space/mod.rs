@@ -56,6 +56,7 @@ mod mapping;
 mod options;
 mod read;
 mod space;
+mod spares;
 mod stats;
 mod tree;
 mod vma;

@@ -5,35 +5,32 @@
 use core::cell::UnsafeCell;
 use core::marker::PhantomData;
 use core::ops::Range;
-use core::ptr::NonNull;
-use core::{fmt, mem};
+use core::{fmt, iter, mem};
 
 use super::lock::{FairLock, Patience};
 use super::mapping::Hooks;
+use super::spares::Spares;
 use super::stats::Hits;
-use super::tree::{Moves, Tree};
+use super::tree::{Steps, Tree};
 use super::vma::{Sequence, Vma};
 use super::{Error, Options, ReadGuard, Stats, WriteGuard};
 use crate::arch::atomic::Ordering::Relaxed;
-use crate::arch::atomic::{const_fn, AtomicUsize, MODELLED};
+use crate::arch::atomic::{const_fn, AtomicUsize};
 use crate::sync::{Line, Rcu};
 use crate::Platform;
-
-/// How many detached VMAs a space keeps for its next mappings. Models get the two that a split
-/// needs, so that a short unmap frees one.
-pub(super) const SPARES: usize = if MODELLED { 2 } else { 8 };
 
 /// An ordered map from address ranges (VMAs) to the kernel's `T`, whose faults lock only one VMA.
 ///
 /// See the [module](super) for an example and the locking rules. Dropping a space passes every `T`
 /// to [`abandon`](super::Mapping::abandon), frees all of its memory and waits for an RCU grace
-/// period.
+/// period. In an [asymmetric](Rcu::asymmetric) domain it leaves that to the next batch.
 #[doc(alias = "mm_struct")]
 pub struct AddressSpace<T, P: Platform> {
     pub(super) shared: Line<Shared<P>>,
     pub(super) lock: FairLock<P>,
     pub(super) sequence: Sequence,
-    pub(super) moves: Moves,
+    /// Counts the tree's rebalancing.
+    pub(super) moves: Steps,
     pub(super) fallbacks: AtomicUsize,
     /// Protected by `lock`. The cell also makes the space invariant in `T`.
     pub(super) ledger: UnsafeCell<Ledger<T, P>>,
@@ -52,10 +49,7 @@ pub(super) struct Shared<P: Platform> {
 pub(super) struct Ledger<T, P: Platform> {
     pub(super) vmas: usize,
     pub(super) hooks: Hooks<T>,
-    /// The first `spare_count` are detached VMAs. Using one again needs no grace period: a reader
-    /// that still points at it checks the range after locking, and it stays in the same space.
-    pub(super) spares: [NonNull<Vma<T, P>>; SPARES],
-    pub(super) spare_count: usize,
+    pub(super) spares: Spares<T, P>,
 }
 
 // SAFETY: the space owns its `T`s, and nothing else in it is tied to a thread.
@@ -75,17 +69,12 @@ impl<T, P: Platform> AddressSpace<T, P> {
     const_fn! {
         /// As [`new`](Self::new), with other bounds, page size or VMA limit.
         pub const fn with_options(rcu: &'static Rcu<P>, options: Options) -> Self {
-            let ledger = Ledger {
-                vmas: 0,
-                hooks: Hooks::UNKNOWN,
-                spares: [NonNull::dangling(); SPARES],
-                spare_count: 0,
-            };
+            let ledger = Ledger { vmas: 0, hooks: Hooks::UNKNOWN, spares: Spares::new() };
             Self {
                 shared: Line(Shared { tree: Tree::new(), hits: Hits::new(), rcu, options }),
                 lock: FairLock::new(),
                 sequence: Sequence::new(),
-                moves: Moves::new(),
+                moves: Steps::new(),
                 fallbacks: AtomicUsize::new(0),
                 ledger: UnsafeCell::new(ledger),
                 owns: PhantomData,
@@ -183,10 +172,10 @@ impl<T, P: Platform> AddressSpace<T, P> {
     pub(super) fn empty(&mut self, tear_down: impl FnMut(Range<usize>, T)) -> bool {
         self.take_vmas(tear_down);
         let Shared { hits, rcu, .. } = &mut self.shared.0;
-        let Ledger { spares, spare_count, .. } = self.ledger.get_mut();
+        let spares = &mut self.ledger.get_mut().spares;
         // SAFETY: no reader is left, and all of the memory is from `rcu`.
         unsafe {
-            spares[..mem::take(spare_count)].iter().for_each(|&vma| rcu.deallocate(vma));
+            iter::from_fn(|| spares.pop()).for_each(|vma| rcu.deallocate(vma));
             hits.free(rcu)
         }
     }

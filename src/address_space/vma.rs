@@ -6,17 +6,18 @@
 //! is current, a reader may hold a count, but only to find that out. The first reader to find a
 //! stamp out of date erases it, so later ones do not load the sequence, which every writer changes.
 
-use core::cell::{Cell, UnsafeCell};
+use core::cell::UnsafeCell;
 use core::mem::MaybeUninit;
 use core::ops::Range;
 
+use super::heap::Words;
 use super::lock::Patience;
+use super::stats::VmaHits;
 use super::Error;
 use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::arch::atomic::{const_fn, AtomicU32, MODELLED};
+use crate::arch::atomic::{const_fn, fence, AtomicU32, MODELLED};
 use crate::platform::{relax, Platform};
-use crate::sync::RcuHead;
-use crate::{VmRefcnt, WriteGuard};
+use crate::VmRefcnt;
 
 /// The stamp that is never current.
 const UNSTAMPED: u32 = 0;
@@ -61,20 +62,20 @@ impl Sequence {
 /// or its stamp is current. `data` is initialised exactly while the VMA is attached.
 #[repr(C, align(64))]
 pub(super) struct Vma<T, P: Platform> {
-    rcu: RcuHead,
+    bounds: Words,
     pub(super) lock: VmRefcnt<P>,
     stamp: AtomicU32,
-    bounds: Cell<(usize, usize)>,
+    pub(super) hits: VmaHits,
     data: UnsafeCell<MaybeUninit<T>>,
 }
 
 impl<T, P: Platform> Vma<T, P> {
     pub(super) fn detached() -> Self {
         Self {
-            rcu: RcuHead::first_in::<Self>(),
+            bounds: Words::new(),
             lock: VmRefcnt::detached(),
             stamp: AtomicU32::new(UNSTAMPED),
-            bounds: Cell::new((0, 0)),
+            hits: VmaHits::new(),
             data: UnsafeCell::new(MaybeUninit::uninit()),
         }
     }
@@ -110,6 +111,15 @@ impl<T, P: Platform> Vma<T, P> {
         true
     }
 
+    /// Whether the caller's count is the only one. Until it is given up, no other reader finds so.
+    #[inline]
+    pub(super) fn has_one_reader(&self) -> bool {
+        let is_alone = self.lock.raw() == 2;
+        // Pairs with the release in `ReadGuard::drop`, of a reader that left after this one came.
+        fence(Acquire);
+        is_alone
+    }
+
     #[inline]
     pub(super) fn erase_stamp(&self) {
         // Release: pairs with the acquire of the stamp in `is_released`, and passes on what the
@@ -141,24 +151,16 @@ impl<T, P: Platform> Vma<T, P> {
     #[inline]
     pub(super) fn attach(&self, sequence: &Sequence) {
         self.stamp.store(sequence.current(), Relaxed);
-        self.drain().mark_attached();
+        self.lock.attach();
     }
 
     /// Turns readers away from a write-locked VMA that has left the tree.
     #[inline]
     pub(super) fn detach(&self) {
-        self.drain().mark_detached();
-    }
-
-    /// Waits out readers that only compare stamps. Each is inside a read section and no new one can
-    /// find the VMA, so a spin is short.
-    #[inline]
-    fn drain(&self) -> WriteGuard<'_, P> {
-        loop {
-            match self.lock.try_write() {
-                Some(guard) => return guard,
-                None => relax::<P>(),
-            }
+        // Readers only compare stamps. Each is inside a read section and no new one can find the
+        // VMA, so the spin is short.
+        while !self.lock.try_detach() {
+            relax::<P>();
         }
     }
 }

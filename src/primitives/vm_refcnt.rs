@@ -191,6 +191,23 @@ impl<W: Wait> VmRefcnt<W> {
         }
     }
 
+    /// Attaches a detached lock that no writer has or wants. Readers leave such a word alone, so a
+    /// store will do.
+    #[inline]
+    #[allow(dead_code, reason = "a vendored copy has no address space")]
+    pub(crate) fn attach(&self) {
+        // Release: pairs with the acquire in `try_read`.
+        self.word.store(1, Release);
+    }
+
+    /// Detaches the lock if there is neither a reader nor a writer.
+    #[inline]
+    #[allow(dead_code, reason = "a vendored copy has no address space")]
+    pub(crate) fn try_detach(&self) -> bool {
+        // Acquire: pairs with the release in `ReadGuard::drop`.
+        self.word.compare_exchange(1, 0, Acquire, Relaxed).is_ok()
+    }
+
     /// Sleeps until the writer, if there is one, leaves. It may return sooner.
     pub(crate) fn wait_for_writer(&self, abortable: bool) {
         let word = self.word.load(Relaxed);

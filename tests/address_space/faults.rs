@@ -93,12 +93,61 @@ fn a_guard_from_the_fallback_holds_only_its_vma() {
 
 #[test]
 fn hits_are_counted_on_cpus_with_any_number() {
-    let space = Fixture::new([(0..1, 1)]);
-    for cpu in [0, 63, 64, 1 << 20, usize::MAX] {
-        set_cpu(cpu);
-        assert_eq!(space.fault(0).unwrap().prot, 1);
+    for vmas in [1, 100] {
+        let space = Fixture::new(spaced(vmas, 1));
+        for cpu in [0, 63, 64, 1 << 20, usize::MAX] {
+            set_cpu(cpu);
+            assert_eq!(space.fault(0).unwrap().prot, 1);
+        }
+        assert_eq!(space.stats().fast_hits, 5);
     }
-    assert_eq!(space.stats().fast_hits, 5);
+}
+
+#[test]
+fn hits_stay_counted_as_a_space_grows_and_their_vmas_go() {
+    let (space, mut hits) = (Fixture::new([]), 0);
+    for vmas in [5, 40, 63, 64, 200, 5] {
+        for (pages, prot) in spaced(vmas, 1) {
+            space.map(&mut space.write(), pages.clone(), prot).unwrap();
+            let _both = [0, 1].map(|_| space.try_fault(pages.start * PAGE).unwrap());
+            hits += 2;
+        }
+        unmap(&mut space.write(), 0..400).unwrap();
+        space.rcu.synchronize();
+        assert_eq!(space.stats().fast_hits, hits);
+    }
+}
+
+#[test]
+fn under_stress_faults_in_one_vma_of_a_small_space_lose_no_hit() {
+    const FAULTS: usize = 200_000;
+    let space = Fixture::new([(0..1, 1)]);
+    let faults = || (0..FAULTS).for_each(|_| drop(space.fault(0).unwrap()));
+    thread::scope(|scope| drop([(); 3].map(|()| scope.spawn(faults))));
+    assert_eq!(space.stats().fast_hits, 3 * FAULTS);
+}
+
+#[test]
+fn a_repeated_fault_follows_every_change_to_a_large_map_without_falling_back() {
+    let space = Fixture::new(spaced(100, 9).chain([(5000..5008, 2)]));
+    let check = |pages: std::ops::Range<usize>| {
+        for _ in 0..2 {
+            let found = space.try_fault(5004 * PAGE).unwrap().range();
+            assert_eq!(found, pages.start * PAGE..pages.end * PAGE);
+        }
+    };
+    check(5000..5008);
+    for page in (4000..5000).step_by(2) {
+        space.map(&mut space.write(), page..page + 1, 1).unwrap();
+        check(5000..5008);
+    }
+    protect(&mut space.write(), 5003..5005, 3).unwrap();
+    check(5003..5005);
+    unmap(&mut space.write(), 0..5003).unwrap();
+    check(5003..5005);
+    assert_eq!(space.stats().fallbacks, 0);
+    unmap(&mut space.write(), 5003..5005).unwrap();
+    assert_eq!(space.fault(5004 * PAGE).err(), Some(Error::Unmapped));
 }
 
 #[test]

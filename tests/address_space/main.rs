@@ -5,6 +5,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod convoy;
 mod failures;
 mod faults;
 mod fixture;

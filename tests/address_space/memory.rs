@@ -5,23 +5,47 @@
 use std::sync::mpsc;
 use std::thread;
 
+use fastrand::Rng;
 use smp_mm::address_space::Error;
 
-use crate::fixture::{brk, spaced, unmap, Fixture};
+use crate::fixture::{brk, protect, spaced, unmap, Fixture, Space, PAGE};
+use crate::support::set_cpu;
+
+#[test]
+fn a_process_with_five_vmas_takes_under_1280_bytes_on_any_number_of_cpus() {
+    let space = Fixture::new(spaced(5, 4));
+    [2, 1].into_iter().for_each(|prot| protect(&mut space.write(), 1..2, prot).unwrap());
+    for cpu in 0..64 {
+        set_cpu(cpu);
+        assert_eq!(space.fault(cpu % 5 * 5 * PAGE).unwrap().prot, 1);
+    }
+    let parent = space.heap.bytes();
+    let _child = space.write().fork(|_, it| Ok(Some(it.clone()))).unwrap();
+    let totals = [parent, space.heap.bytes() - parent].map(|heap| heap + size_of::<Space>());
+    println!("{totals:?} bytes");
+    assert!(totals.iter().all(|&bytes| bytes < 1280), "{totals:?} bytes");
+}
 
 #[test]
 fn memory_follows_the_number_of_vmas_up_and_down() {
-    for descending in [false, true] {
-        let mut vmas: Vec<_> = spaced(65_530, 1).collect();
-        vmas.sort_by_key(|(pages, _)| if descending { !pages.start } else { pages.start });
+    let ascending: Vec<_> = spaced(65_530, 1).collect();
+    let (descending, mut shuffled) = (ascending.iter().rev().cloned().collect(), ascending.clone());
+    Rng::with_seed(1).shuffle(&mut shuffled);
+    for vmas in [ascending, descending, shuffled] {
         let space = Fixture::new(vmas.clone());
-        assert!(space.heap.bytes() < 120 * vmas.len(), "{} bytes", space.heap.bytes());
+        let takes_under = |most: usize| {
+            let (bytes, vmas) = (space.heap.bytes(), space.read().len());
+            println!("{:.1} bytes for each of {vmas}", bytes as f64 / vmas as f64);
+            assert!(bytes < most * vmas, "{bytes} bytes for {vmas} VMAs");
+        };
+        takes_under(100);
         assert_eq!(space.map(&mut space.write(), 1..2, 2), Err(Error::TooManyVmas));
-
-        for (pages, _) in vmas.into_iter().filter(|(pages, _)| pages.start % 200 != 0) {
-            assert_eq!(unmap(&mut space.write(), pages).unwrap().len(), 1);
+        for (kept, most) in [(4, 100), (200, 128)] {
+            for (pages, _) in vmas.iter().filter(|(pages, _)| pages.start % kept != 0) {
+                unmap(&mut space.write(), pages.clone()).unwrap();
+            }
+            takes_under(most);
         }
-        assert!(space.heap.bytes() < 256 * space.read().len(), "{} bytes", space.heap.bytes());
     }
 }
 

@@ -134,3 +134,22 @@ fn debug_output_reads_like_a_maps_file() {
     let writer = space.write();
     assert_eq!(format!("{writer:?} {:?}", *space), format!("{maps} <locked>"));
 }
+
+#[test]
+fn gaps_are_found_between_vmas_of_any_length() {
+    let (space, mut end) = (Fixture::new([]), 0);
+    let lengths = [1, 1023, 1024, 1025, 3 << 10, 5001].into_iter().cycle();
+    // Each gap is a page longer than the one before.
+    let vmas = Vec::from_iter(lengths.zip(1..100).map(|(len, gap)| {
+        end += gap + len;
+        end - len..end
+    }));
+    vmas.iter().rev().for_each(|pages| space.map(&mut space.write(), pages.clone(), 1).unwrap());
+    assert!(space.rows().into_iter().map(|row| row.0).eq(vmas.clone()));
+    for (vma, gap) in vmas.iter().zip(1..) {
+        assert_eq!(
+            space.read().find_free(gap * PAGE, Placement::new()),
+            Ok((vma.start - gap) * PAGE)
+        );
+    }
+}

@@ -2,11 +2,13 @@
 
 //! Faults against the writers of an address space.
 //!
-//! Under loom a node has 6 entries, a space keeps 2 spare VMAs, and the sequence wraps after 4.
+//! Under loom a node has 6 entries, a space enrols 2 VMAs and keeps 2 spares, and the sequence
+//! wraps after 4.
 
 mod fixture;
 mod lock;
 mod stamps;
+mod stats;
 mod tree;
 
 use std::cell::RefCell;
@@ -83,6 +85,23 @@ fn a_vma_is_not_freed_under_a_fault_that_has_found_it() {
         race(&space, [|it| fault(it, 2), |it| unmap(&mut it.write(), 0..3).ok().and(None)])[0]
     });
     assert_eq!(outcomes, [None, Some((2, 3, 3))]);
+}
+
+#[test]
+fn a_fault_does_not_trust_a_route_whose_slot_has_a_new_vma() {
+    let outcomes = bounded_model(1, || {
+        let space = Rc::new(space([(0..1, 1), (1..2, 2), (2..3, 3)]));
+        assert_eq!(fault(&space, 2), Some((2, 3, 3)));
+        let replace = |space: &&'static Space| {
+            let mut writer = space.write();
+            unmap(&mut writer, 2..3).unwrap();
+            map(&mut writer, 3..4, 4);
+            map(&mut writer, 2..3, 5);
+            None
+        };
+        race(&space, [|it| fault(it, 2), replace])[0]
+    });
+    assert_eq!(outcomes, [Some((2, 3, 3)), Some((2, 3, 5))]);
 }
 
 #[test]

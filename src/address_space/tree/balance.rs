@@ -4,53 +4,20 @@
 
 use core::mem::ManuallyDrop;
 
-use super::node::{NodeRef, FANOUT, VACANT};
-use super::Writer;
-use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::arch::atomic::{const_fn, fence, AtomicUsize};
+use super::keys::{FANOUT, VACANT};
+use super::node::{Length, NodeRef};
+use super::{Steps, Writer};
 use crate::sync::{NoMemory, Rcu};
 use crate::Platform;
 
 /// A node other than the root has more entries than this.
 const SPARSE: usize = FANOUT / 4;
 
-/// Making room leaves both nodes with this many free slots, so that it is not soon needed again.
-const ROOM: usize = 2;
+/// Making room and merging leave a node no more entries than this, so that it does not soon split.
+const ROOMY: usize = FANOUT - 2;
 
-/// Counts the steps of rebalancing. A lookup is right whichever stores of one step it sees, as long
-/// as it sees all of those before.
-pub(in crate::address_space) struct Moves(AtomicUsize);
-
-impl Moves {
-    const_fn! {
-        pub(in crate::address_space) const fn new() -> Self {
-            Self(AtomicUsize::new(0))
-        }
-    }
-
-    /// Repeats `lookup` until it succeeds, or fails within one step.
-    pub(in crate::address_space) fn retry<R>(&self, lookup: impl Fn() -> Option<R>) -> Option<R> {
-        loop {
-            // Acquire: pairs with the releasing store in `step`.
-            let before = self.0.load(Acquire);
-            if let Some(found) = lookup() {
-                return Some(found);
-            }
-            // Pairs with the fence in `step`: whoever saw a store of a later step sees its count.
-            fence(Acquire);
-            if self.0.load(Relaxed) == before {
-                return None;
-            }
-        }
-    }
-
-    pub(super) fn step(&self) {
-        // Release: pairs with the acquiring load in `retry`.
-        self.0.store(self.0.load(Relaxed).wrapping_add(1), Release);
-        // Pairs with the fence in `retry`.
-        fence(Release);
-    }
-}
+/// A node with more entries than this cannot merge even with the smallest neighbour.
+const MERGEABLE: usize = ROOMY - (SPARSE + 1);
 
 /// A new node from this domain, which is freed if an error or a panic comes before it is linked.
 struct Unlinked<'a, P: Platform>(NodeRef, &'a Rcu<P>);
@@ -77,11 +44,15 @@ impl Pair {
         Some(Self { parent, left, right: parent.child(right_rank)?, right_rank })
     }
 
+    /// `node` with the neighbour before it, and with the one after.
+    fn both(node: NodeRef) -> [Option<Self>; 2] {
+        let place = node.place();
+        [0, 1].map(|side| place.and_then(|(parent, rank)| Self::at(parent, rank + side)))
+    }
+
     /// `node` with its emptier neighbour.
     fn around(node: NodeRef) -> Option<Self> {
-        let (parent, slot) = node.parent.get()?;
-        let rank = parent.order.get().rank(slot);
-        [rank, rank + 1].into_iter().filter_map(|at| Self::at(parent, at)).min_by_key(Self::len)
+        Self::both(node).into_iter().flatten().min_by_key(Self::len)
     }
 
     fn len(&self) -> usize {
@@ -90,33 +61,31 @@ impl Pair {
 
     /// Moves entries until `keep` are on the left. A right node that gives up all of its entries
     /// leaves the parent, and keeps them for the readers that are in it.
-    fn divide(self, keep: usize, moves: &Moves) {
+    fn divide(self, keep: usize, moves: &Steps) {
         let Self { parent, left, right, right_rank } = self;
         let (had, total) = (left.len(), self.len());
         let copy = |from: NodeRef, rank: usize, to: NodeRef, to_rank: usize| {
-            let slot = from.slot(rank);
-            to.set_span(to.adopt(to_rank, from.link(slot).get()), from.span(slot));
+            to.insert(to_rank, from.start(rank), from.length(rank), from.link(rank));
         };
 
         // The copies lie outside what the parent sends to their node, so no reader needs them yet.
         (keep..had).for_each(|rank| copy(left, rank, right, rank - keep));
         (had..keep).for_each(|rank| copy(right, rank - had, left, rank));
-        moves.step();
 
         // One store sends readers to the copies.
-        let right_slot = parent.slot(right_rank);
-        let first = (keep < total).then(|| right.slot(keep.saturating_sub(had)));
-        parent.set_start(right_slot, first.map_or(VACANT, |slot| right.start(slot)));
-        moves.step();
+        let first = if keep < total { right.start(keep.saturating_sub(had)) } else { VACANT };
+        parent.set_start(right_rank, first);
 
+        // Those that went the old way may miss from here on.
+        moves.begin();
         if keep == total {
             parent.remove(right_rank);
         } else {
-            (keep..had).for_each(|_| left.remove(keep));
+            (keep..had).rev().for_each(|rank| left.remove(rank));
             (had..keep).for_each(|_| right.remove(0));
-            parent.set_span(right_slot, right.summary());
+            right.summarise();
         }
-        parent.set_span(parent.slot(right_rank - 1), left.summary());
+        left.summarise();
     }
 }
 
@@ -143,12 +112,11 @@ impl<P: Platform> Writer<'_, P> {
         };
         let pair = loop {
             // Sharing with a neighbour keeps nodes full when ranges arrive in order.
-            if let Some(pair) = Pair::around(node).filter(|pair| pair.len() <= 2 * (FANOUT - ROOM))
-            {
+            if let Some(pair) = Pair::around(node).filter(|pair| pair.len() <= 2 * ROOMY) {
                 break pair;
             }
             match node.parent.get() {
-                Some((parent, _)) if parent.len() == FANOUT => node = parent,
+                Some(parent) if parent.len() == FANOUT => node = parent,
                 _ => break self.add_neighbour(node)?,
             }
         };
@@ -159,35 +127,41 @@ impl<P: Platform> Writer<'_, P> {
     /// Puts an empty node after `left`, under a new root if need be.
     fn add_neighbour(&mut self, left: NodeRef) -> Result<Pair, NoMemory> {
         let right = Unlinked(NodeRef::allocate(&mut self.heap)?, self.heap.rcu);
-        let (parent, slot) = match left.parent.get() {
+        let (parent, rank) = match left.place() {
             Some(place) => place,
             None => {
                 let root = NodeRef::allocate(&mut self.heap)?;
-                let slot = root.adopt(0, left.as_link());
-                root.set_span(slot, left.summary());
+                root.insert(0, left.start(0), Length::NONE, left.as_link());
                 self.tree.root.set(root.as_link());
-                (root, slot)
+                (root, 0)
             }
         };
         let right = ManuallyDrop::new(right).0;
-        let right_rank = parent.order.get().rank(slot) + 1;
-        parent.adopt(right_rank, right.as_link());
-        Ok(Pair { parent, left, right, right_rank })
+        parent.insert(rank + 1, VACANT, Length::NONE, right.as_link());
+        Ok(Pair { parent, left, right, right_rank: rank + 1 })
     }
 
-    /// Restores the least number of entries in `node`, which has just lost one.
+    /// Merges or refills `node`, which has just lost an entry, if it has too few.
     #[inline]
     pub(super) fn refill(&mut self, node: NodeRef) {
-        if node.len() <= SPARSE && node.parent.get().is_some() {
+        if node.len() <= MERGEABLE && node.parent.get().is_some() {
             self.refill_sparse(node);
         }
     }
 
     #[cold]
     fn refill_sparse(&mut self, mut node: NodeRef) {
-        while let Some(pair) = Pair::around(node).filter(|_| node.len() <= SPARSE) {
-            if pair.len() > FANOUT - SPARSE {
-                return pair.divide(pair.len() / 2, self.moves);
+        while let Some(mut pair) = Pair::around(node).filter(|_| node.len() <= MERGEABLE) {
+            if pair.len() > ROOMY {
+                match Pair::both(node) {
+                    // Three nodes become two: the first is filled, and the others merge.
+                    [Some(lower), Some(upper)] if lower.len() + upper.right.len() <= 2 * ROOMY => {
+                        lower.divide(ROOMY, self.moves);
+                        pair = upper;
+                    }
+                    _ if node.len() <= SPARSE => return pair.divide(pair.len() / 2, self.moves),
+                    _ => return,
+                }
             }
             pair.divide(pair.len(), self.moves);
             self.retire(pair.right);
@@ -201,7 +175,7 @@ impl<P: Platform> Writer<'_, P> {
     }
 
     fn retire(&mut self, node: NodeRef) {
-        // SAFETY: the node has just left the tree, and starts with the head that frees it.
-        unsafe { self.heap.discard(node.as_ptr().cast()) };
+        // SAFETY: the node has just left the tree, and readers do not use its summary.
+        unsafe { self.heap.discard(node.as_ptr()) };
     }
 }

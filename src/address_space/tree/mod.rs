@@ -2,19 +2,21 @@
 
 //! A B+tree of disjoint ranges, with one writer and lockless readers.
 //!
-//! Each entry of a node holds the span of what is below it: first start, last end and longest gap.
-//! Entries are unsorted and stay in their slots; the writer alone knows their order. Adding,
-//! removing or resizing a range therefore changes the outcome of a lookup only for addresses in
-//! that range or in no range, and needs no copy of any node.
+//! A node's entries are sorted by their starts, and each node knows the last end and the longest gap
+//! below it. Nodes change in place, so a removal allocates nothing.
 //!
-//! Only rebalancing moves other entries. It opens the new route before it closes the old one, and
-//! counts each step in [`Moves`]. A reader that misses tries again if the count has changed, and
-//! so never depends on the writer to make progress.
+//! A quick lookup may go wrong while the writer changes a node on its way. A careful one scans each
+//! node until it has seen one change at most, which hides no other entry. Only rebalancing moves
+//! entries to another node. It opens the new route before it closes the old one, and counts that in
+//! the tree's own [`Steps`], for a reader that missed to try again. No reader depends on the writer
+//! to make progress.
 
 mod balance;
 mod gaps;
+mod keys;
 mod node;
-mod order;
+mod route;
+mod steps;
 
 use core::cell::Cell;
 use core::marker::PhantomData;
@@ -24,13 +26,27 @@ use super::heap::Heap;
 use crate::arch::atomic::const_fn;
 use crate::sync::{Rcu, RcuGuard};
 use crate::Platform;
-pub(super) use balance::Moves;
-use node::{AtomicLink, Link, NodeRef, Span, VACANT};
-pub(super) use node::{Item, GRAIN};
+pub(super) use keys::GRAIN;
+use keys::VACANT;
+pub(super) use node::Item;
+use node::{AtomicLink, Length, Link, NodeRef};
+pub(super) use route::{Hint, Route};
+pub(super) use steps::Steps;
 
 /// Every leaf is at the same depth, and only the root may be empty.
 pub(super) struct Tree {
     root: AtomicLink,
+}
+
+/// How a lockless lookup picks its way.
+#[derive(Clone, Copy)]
+pub(super) enum Lookup {
+    /// It may go wrong while a neighbour comes or goes.
+    Quick,
+    /// It is right if no writer changes its item or rebalances.
+    Careful,
+    /// It takes an earlier lookup's route, which may lead anywhere by now.
+    Again(Route),
 }
 
 /// A tree that nothing changes for `'a`.
@@ -48,7 +64,7 @@ pub(super) struct Cursor<'a> {
 /// The one writer of a tree.
 pub(super) struct Writer<'a, P: Platform> {
     tree: &'a Tree,
-    moves: &'a Moves,
+    moves: &'a Steps,
     /// The last search, until an entry comes, goes or changes. One operation repeats it often.
     memo: Cell<Option<(usize, Cursor<'a>)>>,
     pub(super) heap: Heap<'a, P>,
@@ -61,25 +77,38 @@ impl Tree {
         }
     }
 
-    /// A guess at the item that covers `address`. It is right if no writer changes that item and
-    /// [`Moves`] stands still. A `QUICK` guess may also be wrong while a neighbour comes or goes.
-    /// Right or wrong, the item was in the tree during the section.
+    /// A guess at the item that covers `address`, and the route to it. Right or wrong, the item was
+    /// in the tree during the section.
     ///
     /// # Safety
     ///
     /// The section is of the domain that the tree's writers use.
-    #[inline]
-    pub(super) unsafe fn guess<P: Platform, const QUICK: bool>(
+    #[inline(always)]
+    pub(super) unsafe fn guess<P: Platform>(
         &self,
         address: usize,
+        lookup: Lookup,
         _section: &RcuGuard<'_, P>,
-    ) -> Option<Item> {
-        let mut link = self.root.get();
-        while let Some(node) = link.node() {
-            let slot = if QUICK { node.search_sorted(address) } else { node.search(address) };
-            link = node.link(slot).get();
+    ) -> Option<(Item, Route)> {
+        match lookup {
+            Lookup::Quick => self.descend(|node| node.slot(node.search(address))),
+            Lookup::Careful => self.descend(|node| node.scan(address)),
+            Lookup::Again(route) => {
+                let mut next = route.slots();
+                Some((self.descend(|_| next())?.0, route))
+            }
         }
-        link.item()
+    }
+
+    /// Takes the slot that `pick` gives for each node.
+    #[inline(always)]
+    fn descend(&self, mut pick: impl FnMut(NodeRef) -> usize) -> Option<(Item, Route)> {
+        let (mut link, mut route) = (self.root.get(), Route::EMPTY);
+        while let Some(node) = link.node() {
+            let slot = pick(node);
+            (link, route) = (node.link_in(slot), route.then(slot));
+        }
+        Some((link.item()?, route))
     }
 
     /// # Safety
@@ -96,7 +125,7 @@ impl Tree {
     #[inline]
     pub(super) unsafe fn writer<'a, P: Platform>(
         &'a self,
-        moves: &'a Moves,
+        moves: &'a Steps,
         heap: Heap<'a, P>,
     ) -> Writer<'a, P> {
         Writer { tree: self, moves, memo: Cell::new(None), heap }
@@ -113,12 +142,12 @@ impl Tree {
         loop {
             let node = self.root.get().node()?;
             if node.len() == 0 {
-                self.root.set(node.parent.get().map_or(Link::NULL, |(parent, _)| parent.as_link()));
+                self.root.set(node.parent.get().map_or(Link::NULL, NodeRef::as_link));
                 // SAFETY: the node has left its parent, and `&mut self` excludes all readers.
                 unsafe { rcu.deallocate(node.as_ptr()) };
                 continue;
             }
-            let link = node.link(node.slot(0)).get();
+            let link = node.link(0);
             node.remove(0);
             match link.node() {
                 Some(_) => self.root.set(link),
@@ -135,15 +164,10 @@ impl<'a> Reader<'a> {
         // No entry starts this high, and free slots must not match.
         let address = address.min(VACANT - 1);
         let place = self.0.root.get().node().map(|mut node| loop {
-            let slot = node.search_sorted(address);
-            let (rank, child) = if node.start(slot) <= address {
-                (node.order.get().rank(slot) + 1, node.link(slot).get().node())
-            } else {
-                (0, node.child(0))
-            };
-            match child {
+            let rank = node.search(address);
+            match node.link(rank).node() {
                 Some(child) => node = child,
-                None => break (node, rank),
+                None => break (node, rank + usize::from(node.start(rank) <= address)),
             }
         });
         Cursor { place, tree: PhantomData }
@@ -152,16 +176,14 @@ impl<'a> Reader<'a> {
 
 #[inline]
 fn entry(leaf: NodeRef, rank: usize) -> Option<(Range<usize>, Item)> {
-    let slot = leaf.slot(rank);
-    let Span { start, end, .. } = leaf.span(slot);
-    Some((start..end, leaf.link(slot).get().item()?))
+    Some((leaf.start(rank)..leaf.end(rank), leaf.link(rank).item()?))
 }
 
 /// The leaf after `node`.
 fn next_leaf(mut node: NodeRef) -> Option<NodeRef> {
     let mut next = loop {
-        let (parent, slot) = node.parent.get()?;
-        match parent.child(parent.order.get().rank(slot) + 1) {
+        let (parent, rank) = node.place()?;
+        match parent.child(rank + 1) {
             Some(sibling) => break sibling,
             None => node = parent,
         }
@@ -211,8 +233,6 @@ impl<P: Platform> Writer<'_, P> {
     fn open(&mut self, address: usize) -> (NodeRef, usize) {
         let place = self.seek(address).place;
         self.memo.set(None);
-        // A reader may misjudge a node whose keys it reads on either side of several changes.
-        self.moves.step();
         place.expect("the tree has a root")
     }
 
@@ -220,15 +240,14 @@ impl<P: Platform> Writer<'_, P> {
     #[inline]
     pub(super) fn insert(&mut self, range: Range<usize>, item: Item) {
         let (leaf, rank) = self.open(range.start);
-        let slot = leaf.adopt(rank, Link::to_item(item));
-        leaf.set_span(slot, Span { start: range.start, end: range.end, gap: 0 });
-        leaf.refresh();
+        leaf.insert(rank, range.start, Length::of(&range), Link::to_item(item));
+        leaf.refresh_after_insert(rank);
     }
 
-    /// Changes the range of the entry at `address`. It must stay between its neighbours.
+    /// Records the new range of the item that was at `address`. It must stay between its neighbours.
     pub(super) fn resize(&mut self, address: usize, range: Range<usize>) {
         let (leaf, rank) = self.open(address);
-        leaf.set_span(leaf.slot(rank - 1), Span { start: range.start, end: range.end, gap: 0 });
+        leaf.set_range(rank - 1, &range);
         leaf.refresh();
     }
 
@@ -237,7 +256,7 @@ impl<P: Platform> Writer<'_, P> {
     pub(super) fn remove(&mut self, address: usize) {
         let (leaf, rank) = self.open(address);
         leaf.remove(rank - 1);
-        leaf.refresh();
+        leaf.refresh_after_removal(rank - 1);
         self.refill(leaf);
     }
 }

@@ -1,40 +1,25 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 
-//! A node whose entries stay in their slots, so that changing one never hides another.
+//! A node: five cache lines, of which a lookup reads four and the writer keeps one.
 
+use core::array;
 use core::cell::Cell;
-use core::ops::Deref;
+use core::ops::{Deref, Range};
 use core::ptr::{self, NonNull};
-use core::{array, cmp};
 
-use super::order::Order;
-use crate::address_space::heap::Heap;
+use super::keys::{Keys, FANOUT};
+use super::Steps;
+use crate::address_space::heap::{Heap, Words};
 use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::arch::atomic::{AtomicPtr, AtomicUsize, MODELLED};
-use crate::sync::{Line, NoMemory, RcuHead};
+use crate::arch::atomic::{AtomicPtr, MODELLED};
+use crate::sync::{Line, NoMemory};
 use crate::Platform;
 
-/// The most entries in a node. Models get few, so that a small map has several levels.
-pub(super) const FANOUT: usize = if MODELLED { 6 } else { 16 };
+/// Marks a link to a node.
+const NODE: usize = 1;
 
-/// The quick search picks a group of this many keys, and then one key of the group.
-const GROUP: usize = FANOUT.isqrt();
-
-const _: () = assert!(FANOUT % GROUP == 0 && FANOUT % 2 == 0 && FANOUT <= GRAIN);
-
-/// Every start is a multiple of this, which leaves the low bits of a key for its slot's number.
-pub(in crate::address_space) const GRAIN: usize = 16;
-
-const LOW_BITS: usize = GRAIN - 1;
-
-/// The start of a free slot. No range can start there, since its end would wrap.
-pub(super) const VACANT: usize = !LOW_BITS;
-
-/// Marks a link to an item.
-const ITEM: usize = 1;
-
-/// What the tree maps a range to. It is aligned to two bytes or more, and never read here.
-pub(in crate::address_space) type Item = NonNull<()>;
+/// What the tree maps a range to: an object that starts with that range's start and end.
+pub(in crate::address_space) type Item = NonNull<Words>;
 
 /// Null, a node or an item.
 #[derive(Clone, Copy)]
@@ -43,28 +28,27 @@ pub(super) struct Link(*mut ());
 /// A link that lockless readers follow.
 pub(super) struct AtomicLink(AtomicPtr<()>);
 
-/// What an entry covers.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Span {
-    pub(super) start: usize,
-    pub(super) end: usize,
-    /// The longest free range between `start` and `end`.
-    pub(super) gap: usize,
-}
+/// The length of a range, as a 10-bit number and a shift, or zero if it has no such form. It spares
+/// the writer a look at the item, whose cache line the faults have.
+#[derive(Clone, Copy)]
+pub(super) struct Length(u16);
 
-/// Lockless readers use `sorted`, `links` and `keys`. The rest belongs to the space's lock, and is on
-/// other cache lines, so that keeping the gaps up to date disturbs no reader.
+/// Lockless readers use `keys`, `links` and, after a miss, `steps`. The rest belongs to the space's
+/// lock, so keeping it up to date disturbs no reader.
 #[repr(C)]
 pub(super) struct Node {
-    rcu: RcuHead,
-    /// The parent, and this node's slot in it.
-    pub(super) parent: Cell<Option<(NodeRef, usize)>>,
-    pub(super) order: Cell<Order>,
-    /// A copy of `keys` in address order, which is torn while an entry comes or goes.
-    sorted: Line<[AtomicUsize; FANOUT]>,
+    /// The last end below this node, and the longest gap before that. The root does not keep them.
+    pub(super) summary: Words,
+    pub(super) parent: Cell<Option<NodeRef>>,
+    steps: Steps,
+    /// This node's slot in its parent.
+    own_slot: Cell<u8>,
+    len: Cell<u8>,
+    /// By slot, in a leaf.
+    lengths: [Cell<Length>; FANOUT],
+    keys: Line<Keys>,
+    /// By slot.
     links: [AtomicLink; FANOUT],
-    keys: [AtomicUsize; FANOUT],
-    ends_and_gaps: [Cell<(usize, usize)>; FANOUT],
 }
 
 /// A live node. The tree makes one only for a holder of the space's lock or inside a read section,
@@ -77,18 +61,20 @@ impl Link {
 
     #[inline]
     pub(super) fn to_item(item: Item) -> Self {
-        Self(item.as_ptr().map_addr(|address| address | ITEM))
+        Self(item.as_ptr().cast())
     }
 
     #[inline]
     pub(super) fn node(self) -> Option<NodeRef> {
-        NonNull::new(self.0.cast()).filter(|_| self.0.addr() & ITEM == 0).map(NodeRef)
+        // SAFETY: only `as_link` sets the mark, on the address of a node.
+        let node = || unsafe { NonNull::new_unchecked(self.0.byte_sub(NODE).cast()) };
+        (self.0.addr() & NODE != 0).then(node).map(NodeRef)
     }
 
     /// The item of a link that is not to a node.
     #[inline]
     pub(super) fn item(self) -> Option<Item> {
-        NonNull::new(self.0.map_addr(|address| address & !ITEM))
+        NonNull::new(self.0.cast())
     }
 }
 
@@ -112,14 +98,21 @@ impl AtomicLink {
     }
 }
 
-#[inline]
-fn key(start: usize, slot: usize) -> usize {
-    start | (LOW_BITS - slot)
-}
+impl Length {
+    /// For an entry that leads to a node.
+    pub(super) const NONE: Self = Self(0);
 
-#[inline]
-fn slot_in(key: usize) -> usize {
-    !key & LOW_BITS
+    #[inline]
+    pub(super) fn of(range: &Range<usize>) -> Self {
+        let len = range.end - range.start;
+        let shift = len.trailing_zeros();
+        Self(if len >> shift < 1 << 10 { (len >> shift << 6) as u16 | shift as u16 } else { 0 })
+    }
+
+    #[inline]
+    fn get(self) -> Option<usize> {
+        (self.0 != 0).then(|| usize::from(self.0 >> 6) << (self.0 & 63))
+    }
 }
 
 /// Starts to fetch a link's cache line for reading.
@@ -133,125 +126,115 @@ fn prefetch(link: &AtomicLink) {
 
 impl Node {
     fn new() -> Self {
-        let vacant = |slot| AtomicUsize::new(key(VACANT, slot));
         Self {
-            rcu: RcuHead::first_in::<Self>(),
+            summary: Words::new(),
             parent: Cell::new(None),
-            order: Cell::new(Order::EMPTY),
-            sorted: Line(array::from_fn(vacant)),
+            steps: Steps::new(),
+            own_slot: Cell::new(0),
+            len: Cell::new(0),
+            lengths: [const { Cell::new(Length::NONE) }; FANOUT],
+            keys: Line(Keys::new()),
             links: array::from_fn(|_| AtomicLink::null()),
-            keys: array::from_fn(vacant),
-            ends_and_gaps: [const { Cell::new((0, 0)) }; FANOUT],
         }
     }
 
-    /// The slot with the highest start at or below `address`; any slot if there is none.
-    ///
-    /// A key's distance below the address ends in its slot's number, and a key above the address
-    /// wraps to a greater distance than any other. So the search is a minimum, with no branch.
+    /// The rank of the highest start at or below `address`, or else 0. While the writer changes
+    /// this node it may give any rank.
     #[inline(always)]
     pub(super) fn search(&self, address: usize) -> usize {
-        let distance = |at: usize| (address | LOW_BITS).wrapping_sub(self.key(at));
-        // Two chains of comparisons run side by side.
-        let (mut even, mut odd) = (distance(0), distance(1));
-        for pair in 1..FANOUT / 2 {
-            even = cmp::min(even, distance(2 * pair));
-            odd = cmp::min(odd, distance(2 * pair + 1));
-        }
-        cmp::min(even, odd) & LOW_BITS
-    }
-
-    /// As [`search`](Self::search), in a third of the instructions. While the writer changes this
-    /// node it may give any slot.
-    #[inline(always)]
-    pub(super) fn search_sorted(&self, address: usize) -> usize {
         // The links then arrive together with the keys.
         prefetch(&self.links[0]);
         prefetch(&self.links[FANOUT / 2]);
-        let reached = |at: usize| usize::from(self.sorted[at].load(Relaxed) <= address | LOW_BITS);
-        let group = GROUP * (1..FANOUT / GROUP).map(|at| reached(GROUP * at)).sum::<usize>();
-        let rank = group + (1..GROUP).map(|at| reached(group + at)).sum::<usize>();
-        slot_in(self.sorted[rank].load(Relaxed))
+        self.keys.search(address)
     }
 
-    /// Brings `sorted` up to date, from `rank` to the end.
-    #[inline]
-    fn sort_from(&self, rank: usize, end: usize) {
-        let order = self.order.get();
-        (rank..end).for_each(|at| self.sorted[at].store(self.key(order.slot(at)), Relaxed));
+    /// The slot of the highest start at or below `address`, whatever the writer does to the other
+    /// entries.
+    pub(super) fn scan(&self, address: usize) -> usize {
+        self.steps.retry(|| self.keys.scan(address), |_| false).slot()
     }
 
     #[inline(always)]
-    fn key(&self, slot: usize) -> usize {
-        self.keys[slot].load(Relaxed)
+    pub(super) fn slot(&self, rank: usize) -> usize {
+        self.keys.get(rank).slot()
     }
 
-    #[inline]
-    pub(super) fn link(&self, slot: usize) -> &AtomicLink {
-        &self.links[slot]
+    #[inline(always)]
+    pub(super) fn link_in(&self, slot: usize) -> Link {
+        self.links[slot].get()
     }
 
     #[inline]
     pub(super) fn len(&self) -> usize {
-        self.order.get().len()
+        self.len.get().into()
     }
 
-    #[inline]
-    pub(super) fn slot(&self, rank: usize) -> usize {
-        self.order.get().slot(rank)
+    #[inline(always)]
+    pub(super) fn link(&self, rank: usize) -> Link {
+        self.link_in(self.slot(rank))
     }
 
     /// The node that the entry at `rank` leads to, unless this is a leaf or has no such entry.
     #[inline]
     pub(super) fn child(&self, rank: usize) -> Option<NodeRef> {
-        (rank < self.len()).then(|| self.link(self.slot(rank)).get().node())?
+        (rank < self.len()).then(|| self.link(rank).node())?
+    }
+
+    /// The parent, and this node's rank in it.
+    pub(super) fn place(&self) -> Option<(NodeRef, usize)> {
+        let (parent, slot) = (self.parent.get()?, self.own_slot.get().into());
+        Some((parent, (0..FANOUT).find(|&rank| parent.slot(rank) == slot)?))
     }
 
     #[inline]
-    pub(super) fn start(&self, slot: usize) -> usize {
-        self.key(slot) & !LOW_BITS
+    pub(super) fn start(&self, rank: usize) -> usize {
+        self.keys.get(rank).start()
     }
 
     #[inline]
-    pub(super) fn set_start(&self, slot: usize, start: usize) {
-        self.keys[slot].store(key(start, slot), Relaxed);
-        self.sorted[self.order.get().rank(slot)].store(key(start, slot), Relaxed);
+    pub(super) fn length(&self, rank: usize) -> Length {
+        self.lengths[self.slot(rank)].get()
     }
 
+    /// The last end under the entry at `rank`, and the longest gap before that.
     #[inline]
-    pub(super) fn span(&self, slot: usize) -> Span {
-        let (end, gap) = self.ends_and_gaps[slot].get();
-        Span { start: self.start(slot), end, gap }
-    }
-
-    #[inline]
-    pub(super) fn set_span(&self, slot: usize, span: Span) {
-        // A needless store would take the line from every reader.
-        if self.start(slot) != span.start {
-            self.set_start(slot, span.start);
+    pub(super) fn end_and_gap(&self, rank: usize) -> (usize, usize) {
+        if let Some(len) = self.length(rank).get() {
+            return (self.start(rank) + len, 0);
         }
-        self.ends_and_gaps[slot].set((span.end, span.gap));
+        let link = self.link(rank);
+        link.node().map_or_else(
+            // SAFETY: an item in the tree is live, and the space's lock covers its range.
+            || (link.item().map_or(0, |item| unsafe { item.as_ref() }.get().1), 0),
+            |child| child.summary.get(),
+        )
     }
 
-    /// What all the entries cover. There must be one.
     #[inline]
-    pub(super) fn summary(&self) -> Span {
-        let order = self.order.get();
-        (1..order.len()).fold(self.span(order.slot(0)), |all, rank| {
-            let next = self.span(order.slot(rank));
-            let gap = all.gap.max(next.gap.max(next.start - all.end));
-            Span { start: all.start, end: next.end, gap }
-        })
+    pub(super) fn end(&self, rank: usize) -> usize {
+        self.end_and_gap(rank).0
     }
 
-    /// Frees the slot at `rank`.
+    #[inline]
+    pub(super) fn set_start(&self, rank: usize, start: usize) {
+        // A needless store would take the line from every reader.
+        if self.start(rank) != start {
+            self.steps.begin();
+            self.keys.set(rank, self.keys.get(rank).with_start(start));
+        }
+    }
+
+    pub(super) fn set_range(&self, rank: usize, range: &Range<usize>) {
+        self.set_start(rank, range.start);
+        self.lengths[self.slot(rank)].set(Length::of(range));
+    }
+
     #[inline]
     pub(super) fn remove(&self, rank: usize) {
-        let slot = self.slot(rank);
-        self.set_start(slot, VACANT);
-        self.link(slot).set(Link::NULL);
-        self.order.set(self.order.get().removed(rank));
-        self.sort_from(rank, self.len() + 1);
+        self.steps.begin();
+        let slot = self.keys.remove(rank, self.len()).slot();
+        self.links[slot].set(Link::NULL);
+        self.len.set(self.len.get() - 1);
     }
 }
 
@@ -260,40 +243,29 @@ impl NodeRef {
         heap.allocate(Node::new).map(Self)
     }
 
-    /// The allocation, which starts with its [`RcuHead`].
+    /// The allocation, which starts with its [`Words`].
     pub(super) fn as_ptr(self) -> NonNull<Node> {
         self.0
     }
 
     pub(super) fn as_link(self) -> Link {
-        Link(self.0.as_ptr().cast())
+        Link(self.0.as_ptr().wrapping_byte_add(NODE).cast())
     }
 
-    /// Gives `link` a slot at `rank`. No reader looks for it there until the slot has a span.
+    /// Adds an entry at `rank`. There must be room.
     #[inline]
-    pub(super) fn adopt(self, rank: usize, link: Link) -> usize {
-        assert!(self.len() < FANOUT, "room is reserved first");
-        self.order.set(self.order.get().inserted(rank));
-        self.sort_from(rank, self.len());
-        let slot = self.slot(rank);
+    pub(super) fn insert(self, rank: usize, start: usize, length: Length, link: Link) {
+        let len = self.len();
+        let key = self.keys.get(len).with_start(start);
         if let Some(child) = link.node() {
-            child.parent.set(Some((self, slot)));
+            child.parent.set(Some(self));
+            child.own_slot.set(key.slot() as u8);
         }
-        self.link(slot).set(link);
-        slot
-    }
-
-    /// Brings the spans above this node up to date.
-    #[inline]
-    pub(super) fn refresh(mut self) {
-        while let Some((parent, slot)) = self.parent.get() {
-            let span = self.summary();
-            if parent.span(slot) == span {
-                break;
-            }
-            parent.set_span(slot, span);
-            self = parent;
-        }
+        self.lengths[key.slot()].set(length);
+        self.links[key.slot()].set(link);
+        self.steps.begin();
+        self.keys.insert(rank, len, key);
+        self.len.set(len as u8 + 1);
     }
 }
 

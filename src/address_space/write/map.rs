@@ -105,14 +105,17 @@ impl<T: Mapping, P: Platform> WriteGuard<'_, T, P> {
         &mut self,
         start: usize,
         len: usize,
-        tear_down: impl FnMut(Range<usize>, T),
+        mut tear_down: impl FnMut(Range<usize>, T),
     ) -> Result<(), Error> {
         let range = self.checked(start, len)?;
-        if let Some(survey) = self.survey(&range) {
+        if let Some(data) = self.editor.try_remove(&range) {
+            tear_down(range, data);
+        } else if let Some(survey) = self.survey(&range) {
             self.check_limit(survey.cuts(&range), survey.count)?;
             self.isolate(&range, &survey, |_| Ok(()))?;
             self.remove_all(range, tear_down);
         }
+        self.editor.retire_if_many();
         Ok(())
     }
 

@@ -43,6 +43,16 @@ fn a_neighbour_comes_and_goes() {
 }
 
 #[test]
+fn two_neighbours_shift_a_key_there_and_back() {
+    let change = |writer: &mut Writer<'_>| {
+        map(writer, 1..2, 2);
+        unmap(writer, 0..1).unwrap();
+        map(writer, 0..1, 3);
+    };
+    fault_during(4, |_| (), change, 2);
+}
+
+#[test]
 fn the_root_splits() {
     fault_during(12, |_| (), |it| map(it, 12..13, 1), 6);
 }
