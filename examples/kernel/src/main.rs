@@ -46,7 +46,11 @@ fn boot() {
     if torture {
         chaos::start(&mut rng);
     }
-    board::with_timer(TICK, workload::tick, || {
+    let tick = || {
+        mm::disk::interrupt();
+        workload::tick();
+    };
+    board::with_timer(TICK, tick, || {
         let start = board::now();
         board::on_each_cpu(|cpu| work(&settings, start, &mut Rng::with_seed(seeds[cpu])));
         chaos::stop();

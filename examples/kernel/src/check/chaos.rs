@@ -112,7 +112,7 @@ pub fn inject(failure: Failure) -> Result<(), Error> {
 
 /// Runs `call`, and gives `None` if it fails as a failure injected during it explains.
 pub fn excusing<T>(call: impl FnOnce() -> Result<T, Error>) -> Option<Result<T, Error>> {
-    let terms = [Failure::Heap, Failure::Read, Failure::Write].map(Failure::terms);
+    let terms = [Failure::Heap, Failure::Read].map(Failure::terms);
     let before = terms.map(|(_, event, error)| (event, counts::on(cpu_id(), event), error));
     let result = call();
     let explains = |&(event, count, error): &(Event, usize, Error)| {

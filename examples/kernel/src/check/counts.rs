@@ -17,8 +17,8 @@ enum Duty {
     SomeCpu,
     /// Some CPU, where failures are injected.
     Torture,
-    /// The same, where there are several CPUs.
-    Shared,
+    /// The same, but once is enough, and it takes several CPUs.
+    Rare,
     /// Nobody: it takes a race.
     Chance,
 }
@@ -49,7 +49,10 @@ events! {
     RetryAfterRace, Chance, "  retries after a race";
     Unmapped, SomeCpu, "  refused as unmapped";
     ReadOnly, SomeCpu, "  refused as read-only";
+    ReclaimUnmap, EveryCpu, "pages unmapped by reclaim";
+    ReclaimFlush, EveryCpu, "  batches, one flush each";
     Eviction, EveryCpu, "evictions";
+    Release, EveryCpu, "frames released";
     WriteBack, SomeCpu, "write-backs to the file";
     SwapOut, SomeCpu, "write-backs to swap";
     Migration, EveryCpu, "migrations";
@@ -57,8 +60,9 @@ events! {
     Unmap, EveryCpu, "unmaps";
     Protect, EveryCpu, "protects";
     Sync, SomeCpu, "syncs";
+    SyncFailure, Torture, "syncs that report a failure";
     Shootdown, EveryCpu, "TLB shootdowns";
-    Barrier, Shared, "barriers on all CPUs";
+    Barrier, Rare, "barriers on all CPUs";
     InterruptLookup, SomeCpu, "cache hits in an interrupt";
     Delay, Torture, "injected delays";
     HeapFailure, Torture, "injected heap failures";
@@ -78,8 +82,15 @@ pub fn count(event: Event) {
     add(event, 1);
 }
 
-/// Counts `event` on this CPU.
-pub fn add(event: Event, times: usize) {
+/// Runs `reclaim`, and counts the frames that this CPU releases meanwhile as evictions.
+pub fn evicting<T>(reclaim: impl FnOnce() -> T) -> T {
+    let before = on(cpu_id(), Event::Release);
+    let result = reclaim();
+    add(Event::Eviction, on(cpu_id(), Event::Release).wrapping_sub(before));
+    result
+}
+
+fn add(event: Event, times: usize) {
     COUNTS[cpu_id()].0[event as usize].fetch_add(times, Relaxed);
 }
 
@@ -98,8 +109,8 @@ pub fn missing(torture: bool) -> Option<&'static str> {
     let short = EVENTS.iter().find(|&&(event, duty, _)| match duty {
         Duty::EveryCpu => (0..cpu_count()).any(|cpu| on(cpu, event) < FLOOR),
         Duty::Torture if !torture => false,
-        Duty::Shared if !torture || cpu_count() == 1 => false,
-        Duty::SomeCpu | Duty::Torture | Duty::Shared => total(event) < FLOOR as u64,
+        Duty::Rare => torture && cpu_count() > 1 && total(event) == 0,
+        Duty::SomeCpu | Duty::Torture => total(event) < FLOOR as u64,
         Duty::Chance => false,
     });
     let stats = SPACE.stats();

@@ -5,5 +5,6 @@
 pub mod chaos;
 pub mod counts;
 pub mod model;
+pub mod syncs;
 pub mod watchdog;
 pub mod workload;

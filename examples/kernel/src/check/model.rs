@@ -9,6 +9,7 @@
 
 use super::chaos::excusing;
 use super::counts::{count, Event};
+use super::syncs;
 use crate::mm::disk::{FILE, FILE_BLOCKS, FILE_PAGES, SWAP_SLOTS};
 use crate::mm::{self, Backing, Board, Error, Region};
 use board::mmu::{PAGE_SIZE, WINDOW, WORDS};
@@ -95,9 +96,20 @@ pub fn init(rng: &mut fastrand::Rng) {
 
 /// Requires the disk to have the last value of every word of the file.
 pub fn check_disk() {
-    for (index, word, record) in file_words() {
-        let (found, last) = (FILE_BLOCKS[index].0[word].load(Relaxed), record.read().value);
-        assert!(found == last, "wrong value in block {index}: {found:#x}, not {last:#x}");
+    file_words().for_each(|(index, word, record)| check_block(index, word, &record.read()));
+}
+
+fn check_block(index: usize, word: usize, record: &Record) {
+    let (found, last) = (FILE_BLOCKS[index].0[word].load(Relaxed), record.value);
+    assert!(found == last, "wrong value in block {index}: {found:#x}, not {last:#x}");
+}
+
+/// Syncs an area's worth of the file from `first`. If that works, the disk must have the `probe`th
+/// word of that page, which nobody can write meanwhile.
+pub fn sync(first: usize, probe: usize) {
+    let record = RECORDS[first][probe].write();
+    if syncs::sync(first..first + AREA) {
+        check_block(first, PROBES[probe], &record);
     }
 }
 

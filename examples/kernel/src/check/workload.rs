@@ -2,10 +2,10 @@
 
 //! The random operations that every CPU runs, and the accounts at the end.
 
-use super::chaos::{self, excusing, Sabotage};
+use super::chaos::{self, Sabotage};
 use super::counts::{count, Event};
 use super::model::{self, Change, AREA, PAGES, PROBES};
-use super::watchdog;
+use super::{syncs, watchdog};
 use crate::mm::disk::{FILE, FILE_PAGES, FREE_SLOTS, SWAP, SWAP_SLOTS};
 use crate::mm::frames::{self, FRAMES, LRU};
 use crate::mm::{self, Backing, Error, SPACE};
@@ -35,7 +35,7 @@ pub fn step(rng: &mut Rng) {
         6..8 => model::change(page..pages.end.min(page + rng.usize(1..=3)), Change::Unmap),
         8..12 => model::change(pages, Change::Protect(rng.u8(..4) != 0)),
         12..24 => migrate(rng.usize(..FRAMES)),
-        24..26 => sync(page % FILE_PAGES),
+        24..26 => model::sync(page % FILE_PAGES, rng.usize(..PROBES.len())),
         26..240 => model::write(page, rng.usize(..PROBES.len()), rng.usize(..)),
         _ => model::read(page),
     }
@@ -58,15 +58,8 @@ fn migrate(pfn: usize) {
     }
 }
 
-fn sync(first: usize) {
-    if let Some(result) = excusing(|| mm::sync(&FILE, first..first + AREA)) {
-        assert!(result.is_ok(), "wrong result for a sync from page {first}: {result:?}");
-        count(Event::Sync);
-    }
-}
-
-/// The timer interrupt. It uses the VMA lock, the cache and the LRU in the midst of their other
-/// users, as a sampling profiler would.
+/// Part of the timer interrupt. It uses the VMA lock, the cache and the LRU in the midst of their
+/// other users, as a sampling profiler would.
 pub fn tick() {
     watchdog::check();
     let address = model::address(hot_page(&mut Rng::with_seed(board::now().as_nanos() as u64)));
@@ -85,7 +78,8 @@ pub fn wind_down() {
     }
     watchdog::watch(|| {
         mm::unmap(model::address(0)..model::address(PAGES)).expect("whole VMAs can be unmapped");
-        mm::sync(&FILE, 0..FILE_PAGES).expect("the disk works");
+        // The first may still report a failure of the torture's.
+        while !syncs::sync(0..FILE_PAGES) {}
         model::check_disk();
         FILE.truncate(..).expect("the file can be dropped");
     });

@@ -16,7 +16,7 @@ use smp_mm::sync::VmLock;
 
 #[derive(Clone, Default, PartialEq)]
 pub(super) struct Entry {
-    /// The mapped page. This reference outlasts every TLB's copy of the entry.
+    /// The mapped page. Whoever takes it out keeps a reference until the TLBs are flushed.
     pub page: Option<Page>,
     /// Anonymous memory keeps a swap slot from its first reclaim until it is unmapped.
     pub slot: Option<usize>,
@@ -78,10 +78,10 @@ pub(super) fn add_to_swap(page: &LockedPage) {
     });
 }
 
-/// Takes the cached `page` out of every entry and TLB.
+/// Takes the cached `page` out of every entry. Call [`tlb::flush`] before it is unlocked.
 pub(super) fn unmap_page(page: &LockedPage) {
     for_each_mapping(page, |address, entry| {
-        tlb::revoke(address..address + PAGE_SIZE);
+        tlb::clear(address);
         entry.page = None;
     });
 }

@@ -34,12 +34,20 @@ fn signal() -> Error {
 /// Resolves `fault`, or records why it cannot.
 pub(super) fn handle(fault: &PageFault) -> bool {
     count(Event::Fault);
+    let (address, mut spare) = (fault.address & !(PAGE_SIZE - 1), None);
     let error = loop {
-        match attempt(fault.address & !(PAGE_SIZE - 1), fault.access == Access::Write) {
+        let frame = || spare.take().map_or_else(frames::allocate, Ok);
+        match attempt(address, fault.access == Access::Write, frame) {
             Ok(()) => return true,
             Err(Error::Busy) => count(Event::RetryAfterRace),
             // No lock is held here, so a slow reclaim keeps nobody waiting.
-            Err(Error::NoFrame) if reclaim::make_room() => count(Event::RetryAfterReclaim),
+            Err(Error::NoFrame) => match reclaim::allocate() {
+                Ok(page) => {
+                    spare = Some(page);
+                    count(Event::RetryAfterReclaim);
+                }
+                Err(error) => break error,
+            },
             Err(error) => break error,
         }
     };
@@ -47,7 +55,11 @@ pub(super) fn handle(fault: &PageFault) -> bool {
     false
 }
 
-fn attempt(address: usize, write: bool) -> Result<(), Error> {
+fn attempt(
+    address: usize,
+    write: bool,
+    frame: impl FnOnce() -> Result<Page, Error>,
+) -> Result<(), Error> {
     // Until this guard is dropped, nobody can unmap or protect the address.
     let vma = SPACE.fault(address)?;
     count(Event::VmaLock);
@@ -57,9 +69,9 @@ fn attempt(address: usize, write: bool) -> Result<(), Error> {
     let seen = entries::peek(address);
     let page = match (&seen.page, seen.slot, vma.backing.at(address - vma.range().start)) {
         (Some(mapped), ..) => mapped.clone(),
-        (None, Some(slot), _) => cached(&SWAP, slot)?,
-        (None, None, Backing::File(file, index)) => cached(file, index)?,
-        (None, None, Backing::Anonymous) => zeroed()?,
+        (None, Some(slot), _) => cached(&SWAP, slot, frame)?,
+        (None, None, Backing::File(file, index)) => cached(file, index, frame)?,
+        (None, None, Backing::Anonymous) => zeroed(frame()?),
     };
     chaos::delay();
     // Our reference keeps reclaim and migration from taking the page out of its cache.
@@ -71,10 +83,14 @@ fn attempt(address: usize, write: bool) -> Result<(), Error> {
     entries::install(address, &seen, &page, vma.writable && page.is_dirty())
 }
 
-/// The page at `index` of `cache`, read from the disk if it is not there.
-fn cached(cache: &PageCache<Pool>, index: usize) -> Result<Page, Error> {
+/// The page at `index` of `cache`, read from the disk into `frame` if it is not there.
+fn cached(
+    cache: &PageCache<Pool>,
+    index: usize,
+    frame: impl FnOnce() -> Result<Page, Error>,
+) -> Result<Page, Error> {
     let mut hit = true;
-    let page = cache.get_or_fill(index, frames::allocate, |page: &LockedPage| {
+    let page = cache.get_or_fill(index, frame, |page: &LockedPage| {
         hit = false;
         disk::read(page, page.location().expect("a page is cached while it is filled"))?;
         add_to_lru(page);
@@ -86,12 +102,11 @@ fn cached(cache: &PageCache<Pool>, index: usize) -> Result<Page, Error> {
     Ok(page)
 }
 
-fn zeroed() -> Result<Page, Error> {
-    let page = frames::allocate()?;
+fn zeroed(page: Page) -> Page {
     frames::memory(&page).0.iter().for_each(|word| word.store(0, Relaxed));
     count(Event::ZeroFill);
     add_to_lru(&page);
-    Ok(page)
+    page
 }
 
 fn add_to_lru(page: &Page) {

@@ -4,10 +4,11 @@
 
 use super::{Board, Error};
 use crate::check::chaos::{self, Failure};
+use crate::check::counts::{count, Event};
 use alloc::vec::Vec;
 use board::mmu::Frame;
 use core::sync::atomic::Ordering::Relaxed;
-use smp_mm::lru::Lru;
+use smp_mm::lru::{History, Lru};
 use smp_mm::page::{self, FrameTable, Frames, Kernel};
 use smp_mm::sync::{IrqMutex, VmLock};
 
@@ -29,17 +30,19 @@ impl Kernel for Pool {
 
     fn release(&self, frames: Frames) {
         self.0.lock().push(frames.pfn());
+        count(Event::Release);
     }
 }
 
 static RAM: [Frame; FRAMES] = [const { Frame::new() }; FRAMES];
 static PAGES: [page::Page<Pool>; FRAMES] =
     [const { page::Page::new(VmLock::new(Vec::new())) }; FRAMES];
+static HISTORY: [History; FRAMES] = [const { History::new() }; FRAMES];
 
 /// The descriptors of the pool.
 pub static TABLE: FrameTable<Pool> = FrameTable::new(Pool(IrqMutex::new(Vec::new())), 0, &PAGES);
 /// Every page that holds data, file and anonymous alike.
-pub static LRU: Lru<Pool> = Lru::new();
+pub static LRU: Lru<Pool> = Lru::adaptive(&HISTORY);
 
 pub(super) fn init() {
     *TABLE.kernel().0.lock() = TABLE.pfns().collect();

@@ -9,9 +9,9 @@
 //! | `vmas` | the address space, and `map`, `unmap` and `protect` |
 //! | `fault` | the page-fault handler |
 //! | `entries` | the page table's entries, and the way back from a page to them |
-//! | `tlb` | TLB shootdown |
-//! | `reclaim` | the reclaim hooks, `sync` and migration |
-//! | `disk` | a RAM disk with one file and a swap area |
+//! | `tlb` | TLB shootdown, once for a batch of entries |
+//! | `reclaim` | the reclaim hooks, allocation that waits, `sync` and migration |
+//! | `disk` | a RAM disk with one file and a swap area, whose writes complete in an interrupt |
 //!
 //! Locks are taken in this order: the address space, a VMA, a page, an entry. Their holders and
 //! waiters keep interrupts enabled, and so answer shootdowns.
@@ -19,7 +19,7 @@
 //! Two rules keep writes from being lost. A page is mapped only under its lock, and writable only
 //! while it is dirty. It is written back or moved only under its lock, once it is mapped nowhere.
 //!
-//! The calls to `count`, `chaos` and `watchdog` serve the checks. A copy leaves them out.
+//! The calls to `count`, `counts`, `chaos`, `syncs` and `watchdog` serve the checks. A copy leaves them out.
 
 pub mod disk;
 mod entries;
@@ -78,6 +78,7 @@ impl From<CacheError> for Error {
     fn from(error: CacheError) -> Self {
         match error {
             CacheError::NoMemory => Self::NoMemory,
+            CacheError::Io => Self::Io,
             CacheError::Held | CacheError::Dirty => Self::Busy,
             other => Self::Cache(other),
         }

@@ -26,6 +26,10 @@ impl Platform for Board {
         cpu_id()
     }
 
+    fn task() -> Option<usize> {
+        Some(cpu_id())
+    }
+
     fn relax() {
         // No spinning lock is held across a shootdown, so there is none to answer here.
         watchdog::check();

@@ -2,21 +2,23 @@
 
 //! Reclaim, `sync` and migration. Each locks a page, unmaps it, and then has it to itself.
 
-use super::frames::{self, LockedPage, Pool, LRU, TABLE};
-use super::{disk, entries, Error};
+use super::frames::{self, LockedPage, Page, Pool, LRU, TABLE};
+use super::{disk, entries, tlb, Error};
 use crate::check::chaos;
-use crate::check::counts::{add, Event};
+use crate::check::counts::{self, count, Event};
 use core::ops::Range;
-use smp_mm::page_cache::{Location, PageCache, ReclaimHooks};
+use smp_mm::page_cache::{Location, PageCache, PendingWrite, ReclaimHooks};
 
 /// How many frames one reclaim asks for.
 const BATCH: usize = 8;
-/// After this many reclaims that free nothing, memory is exhausted.
-const ATTEMPTS: usize = 16;
 
 struct Hooks;
 
 impl ReclaimHooks<Pool> for Hooks {
+    fn batches(&self) -> bool {
+        true
+    }
+
     fn add_to_swap(&mut self, page: &LockedPage) {
         entries::add_to_swap(page);
     }
@@ -24,33 +26,39 @@ impl ReclaimHooks<Pool> for Hooks {
     fn unmap(&mut self, page: &LockedPage, _: Location) {
         // A write fault has marked the page dirty already.
         entries::unmap_page(page);
+        count(Event::ReclaimUnmap);
     }
 
-    fn write_back(&mut self, page: &LockedPage, at: Location) -> bool {
-        disk::write(page, at).is_ok()
+    fn flush(&mut self) {
+        tlb::flush();
+        count(Event::ReclaimFlush);
+    }
+
+    fn start_write(&mut self, write: PendingWrite<Pool>) -> Option<PendingWrite<Pool>> {
+        disk::start_write(write);
+        None
+    }
+
+    fn write_back(&mut self, _: &LockedPage, _: Location) -> bool {
+        unreachable!("`start_write` hands no write back")
     }
 }
 
-/// Reclaims until a frame has been freed, and says whether one was.
-pub(super) fn make_room() -> bool {
-    (0..ATTEMPTS).any(|_| {
-        let report = LRU.reclaim(BATCH, &mut Hooks);
-        add(Event::Eviction, report.freed);
-        report.freed != 0 || frames::free() != 0
-    })
+/// A free frame. It reclaims, and waits for the disk and for other CPUs, as long as that can help.
+pub(super) fn allocate() -> Result<Page, Error> {
+    let page = counts::evicting(|| LRU.allocate(BATCH, &mut Hooks, || frames::allocate().ok()));
+    page.map_err(|_| Error::NoFrame)
 }
 
-/// `msync`: writes the dirty pages among `indices` of `file` to the disk.
+fn unmap_at_once(page: &LockedPage) {
+    entries::unmap_page(page);
+    tlb::flush();
+}
+
+/// `msync`: writes the dirty pages among `indices` of `file`, and waits until the disk has them.
 pub fn sync(file: &PageCache<Pool>, indices: Range<usize>) -> Result<(), Error> {
-    for dirty in file.dirty(indices) {
-        let page = dirty?.1.lock();
-        if let Some(at) = page.location() {
-            // The next write must fault, to make the page dirty again.
-            entries::unmap_page(&page);
-            page.write_back(|page| disk::write(page, at))?;
-        }
-    }
-    Ok(())
+    // The next write must fault, to make the page dirty again.
+    Ok(file.fsync(indices, unmap_at_once, disk::start_write)?)
 }
 
 /// Moves the contents of frame `pfn` to another, as compaction does.
@@ -63,7 +71,7 @@ pub fn migrate(pfn: usize) -> Result<(), Error> {
         entries::add_to_swap(&page);
         page.location().ok_or(Error::Busy)?;
     }
-    entries::unmap_page(&page);
+    unmap_at_once(&page);
     Ok(page.migrate(&to, |old, new| {
         frames::copy(frames::memory(old), frames::memory(new));
         chaos::delay();
