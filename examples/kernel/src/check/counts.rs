@@ -17,8 +17,6 @@ enum Duty {
     SomeCpu,
     /// Some CPU, where failures are injected.
     Torture,
-    /// The same, but once is enough, and it takes several CPUs.
-    Rare,
     /// Nobody: it takes a race.
     Chance,
 }
@@ -62,7 +60,7 @@ events! {
     Sync, SomeCpu, "syncs";
     SyncFailure, Torture, "syncs that report a failure";
     Shootdown, EveryCpu, "TLB shootdowns";
-    Barrier, Rare, "barriers on all CPUs";
+    Barrier, Chance, "barriers on all CPUs";
     InterruptLookup, SomeCpu, "cache hits in an interrupt";
     Delay, Torture, "injected delays";
     HeapFailure, Torture, "injected heap failures";
@@ -109,7 +107,6 @@ pub fn missing(torture: bool) -> Option<&'static str> {
     let short = EVENTS.iter().find(|&&(event, duty, _)| match duty {
         Duty::EveryCpu => (0..cpu_count()).any(|cpu| on(cpu, event) < FLOOR),
         Duty::Torture if !torture => false,
-        Duty::Rare => torture && cpu_count() > 1 && total(event) == 0,
         Duty::SomeCpu | Duty::Torture => total(event) < FLOOR as u64,
         Duty::Chance => false,
     });

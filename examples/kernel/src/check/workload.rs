@@ -3,12 +3,12 @@
 //! The random operations that every CPU runs, and the accounts at the end.
 
 use super::chaos::{self, Sabotage};
-use super::counts::{count, Event};
+use super::counts::{count, total, Event};
 use super::model::{self, Change, AREA, PAGES, PROBES};
 use super::{syncs, watchdog};
 use crate::mm::disk::{FILE, FILE_PAGES, FREE_SLOTS, SWAP, SWAP_SLOTS};
 use crate::mm::frames::{self, FRAMES, LRU};
-use crate::mm::{self, Backing, Error, SPACE};
+use crate::mm::{self, Backing, Error, RCU, SPACE};
 use board::mmu::PAGE_SIZE;
 use board::{cpu_count, cpu_id, println};
 use fastrand::Rng;
@@ -82,6 +82,9 @@ pub fn wind_down() {
         while !syncs::sync(0..FILE_PAGES) {}
         model::check_disk();
         FILE.truncate(..).expect("the file can be dropped");
+        RCU.synchronize();
+        // The file's nodes cannot be freed without one, since other CPUs have read them.
+        assert!(cpu_count() == 1 || total(Event::Barrier) != 0, "too few barriers on all CPUs");
     });
 }
 

@@ -41,7 +41,7 @@ use smp_mm::page_cache::{CacheError, FillError};
 use smp_mm::sync::Rcu;
 
 /// One RCU domain serves the address space and both caches, and gives them their memory.
-static RCU: Rcu<Board> = Rcu::asymmetric(&FlakyHeap);
+pub static RCU: Rcu<Board> = Rcu::asymmetric(&FlakyHeap);
 
 /// Why an access or a system call failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
