@@ -77,7 +77,7 @@ mod lists_and_pages {
 
     assert_eq_size!(Page<Any>, [u8; 64]);
     assert_eq_size!(PageHandle<Any>, Option<PageHandle<Any>>, LockedPage<Any>, usize);
-    assert_eq_size!(Lru<Any>, [u8; 15 * 1024]);
+    assert_eq_size!(Lru<Any>, [u8; if usize::BITS == 64 { 15 } else { 11 } * 1024]);
     assert_impl_all!(Page<Any>: Send, Sync);
     assert_impl_all!(FrameTable<Any>: Send, Sync);
     assert_impl_all!(PageHandle<Any>: Send, Sync, Unpin);

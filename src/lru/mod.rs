@@ -109,7 +109,7 @@ pub enum LruError {
 
 /// An active and an inactive list of pages. A kernel may have one for each node or group.
 ///
-/// Pages point at their LRU, so it is used through a `&'static`. It takes 15 KiB.
+/// Pages point at their LRU, so it is used through a `&'static`. It takes at most 15 KiB.
 // The alignment leaves the low bits of that pointer to `Place`.
 #[repr(align(1024))]
 #[doc(alias = "lruvec")]
