@@ -9,9 +9,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::Mutex;
 use std::thread;
 
-use smp_mm::lru::Lru;
+use smp_mm::lru::{History, Lru};
 use smp_mm::page::{FrameTable, Frames, Kernel, LockedPage, Page, PageHandle};
-use smp_mm::page_cache::{Location, PageCache, ReclaimHooks};
+use smp_mm::page_cache::{AllocateError, Location, PageCache, PendingWrite, ReclaimHooks};
 use smp_mm::{sync::Rcu, Host};
 
 const FRAMES: usize = 64;
@@ -35,7 +35,8 @@ static DISK: [AtomicU64; BLOCKS] = [const { AtomicU64::new(0) }; BLOCKS];
 
 static PAGES: [Page<FreeList>; FRAMES] = [const { Page::new(()) }; FRAMES];
 static TABLE: FrameTable<FreeList> = FrameTable::new(FreeList(Mutex::new(Vec::new())), 0, &PAGES);
-static LRU: Lru<FreeList> = Lru::new();
+static HISTORY: [History; FRAMES] = [const { History::new() }; FRAMES];
+static LRU: Lru<FreeList> = Lru::adaptive(&HISTORY);
 static RCU: Rcu<Host> = Rcu::new(&System);
 static FILE: PageCache<FreeList> = PageCache::new(&RCU, 1);
 
@@ -49,22 +50,19 @@ impl ReclaimHooks<FreeList> for Disk {
 }
 
 /// A free frame, reclaiming if there is none.
-fn allocate() -> PageHandle<FreeList> {
-    loop {
-        if let Some(pfn) = TABLE.kernel().0.lock().unwrap().pop() {
-            return TABLE.claim(pfn, 0).expect("the frame is free");
-        }
-        LRU.reclaim(8, &mut Disk);
-    }
+fn allocate() -> Result<PageHandle<FreeList>, AllocateError> {
+    let pfn = LRU.allocate(8, &mut Disk, || TABLE.kernel().0.lock().unwrap().pop())?;
+    Ok(TABLE.claim(pfn, 0).expect("the frame is free"))
 }
 
 /// Adds one to a block of the file.
 fn increment(index: usize) {
     let read_in = |page: &LockedPage<FreeList>| {
         RAM[page.pfn()].store(DISK[index].load(Relaxed), Relaxed);
-        LRU.add(page)
+        let _ = LRU.add(page); // A placeholder may be on it already.
+        Ok(())
     };
-    let page = FILE.get_or_fill(index, || Ok(allocate()), read_in).expect("the fill works");
+    let page = FILE.get_or_fill(index, allocate, read_in).expect("the fill works");
     RAM[page.pfn()].fetch_add(1, Relaxed);
     page.mark_dirty();
     page.mark_accessed();
@@ -78,14 +76,14 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         }
     });
 
-    // `fsync`: visit the dirty pages, and only those.
+    // Nothing is mapped, so there is nothing to write-protect.
     let mut synced = 0;
-    for entry in FILE.dirty(..) {
-        let page = entry?.1.lock();
-        let Some(at) = page.location() else { continue };
-        let write = |page: &_| Disk.write_back(page, at).then_some(()).ok_or("I/O error");
-        synced += usize::from(page.write_back(write)?);
-    }
+    let write = |write: PendingWrite<FreeList>| {
+        let succeeded = Disk.write_back(write.page(), write.location());
+        write.finish(succeeded);
+        synced += 1;
+    };
+    FILE.fsync(.., |_| (), write)?;
     assert!(DISK.iter().all(|block| block.load(Relaxed) == 2 * PASSES));
     println!("{BLOCKS} blocks through {FRAMES} frames, {synced} synced at the end, no write lost");
 

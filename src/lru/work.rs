@@ -30,8 +30,8 @@ pub(super) struct Work<K: Kernel> {
     gains: AtomicUsize,
     /// Counts what may end a wait, in steps of two.
     changes: AtomicU32,
-    /// Not zero once failed pages have had writes started again, until a write succeeds or memory
-    /// is reported exhausted. More of them meanwhile would put that report off for ever.
+    /// Not zero once failed pages have had writes started again, until a write succeeds, a frame is
+    /// freed or memory is reported exhausted. More of them meanwhile would put that off for ever.
     retrying: AtomicU32,
 }
 

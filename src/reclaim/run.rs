@@ -97,6 +97,7 @@ impl<K: Kernel> Lru<K> {
             ((run.report, declined, run.writes_left == 0), run.report.freed != 0)
         });
         if report.freed != 0 {
+            self.set_retrying(false);
             return (report, None);
         }
         let left = self.outlook();

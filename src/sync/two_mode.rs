@@ -7,7 +7,7 @@ use core::{fmt, mem};
 
 use super::per_cpu::{array_of, Line, PerCpu, SLOTS};
 use crate::arch::atomic::Ordering::{Relaxed, Release};
-use crate::arch::atomic::{const_fn, AtomicU32, AtomicUsize};
+use crate::arch::atomic::{const_fn, AtomicU32, AtomicUsize, MODELLED};
 use crate::arch::{cmpxchg, smp_load_acquire, smp_mb__after_atomic, smp_store_release};
 use crate::platform::{no_unwind, relax, Platform};
 
@@ -15,6 +15,11 @@ use crate::platform::{no_unwind, relax, Platform};
 const WRITER: u32 = 1;
 /// One reader that a writer turned away. No writer starts until all of those are inside.
 const QUEUED: u32 = 2;
+
+/// A slot checks the sum of the counts once in this many readers.
+const CHECK_EVERY: usize = if MODELLED { 16 } else { 1 << 16 };
+/// The sum that such a check refuses.
+const TOO_MANY: isize = if MODELLED { 20 } else { isize::MAX / 2 };
 
 /// Data behind a [`RawTwoModeLock`].
 ///
@@ -97,17 +102,17 @@ impl<P: Platform, const N: usize> RawTwoModeLock<P, N> {
         // Pairs with the barrier in `claim`: either the writer sees this count, or we see its bit.
         smp_mb__after_atomic();
         let hold = SharedHold(count);
-        if old as u16 == 0x8000 {
+        if old % CHECK_EVERY == CHECK_EVERY / 2 {
             self.refuse_overflow();
         }
         hold
     }
 
-    /// Forgotten guards must not wrap the sum to zero. No slot gains 2^16 without coming here.
+    /// Forgotten guards must not wrap the sum to zero. Every slot that grows comes here.
     #[cold]
     fn refuse_overflow(&self) {
         // A reader that unwound would have let others on its slot pass unchecked meanwhile.
-        let room = (self.inside() as isize) < isize::MAX / 2;
+        let room = (self.inside() as isize) < TOO_MANY;
         no_unwind(|| assert!(room, "TwoModeLock misuse: too many readers"));
     }
 

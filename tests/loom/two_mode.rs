@@ -93,3 +93,21 @@ fn a_downgrade_lets_a_queued_reader_in() {
     });
     assert_eq!(seen, [1]);
 }
+
+/// The limit is small here, where the refusal also unwinds in place of an abort.
+#[test]
+fn forgotten_readers_are_refused_before_they_wrap_the_count() {
+    use lock_api::RawRwLock;
+
+    loom::model(|| {
+        let lock = smp_mm::sync::RawTwoModeLock::<smp_mm::Host, 1>::default();
+        (0..24).for_each(|_| lock.lock_shared());
+        let one_more = std::panic::AssertUnwindSafe(|| lock.lock_shared());
+        let refusal = std::panic::catch_unwind(one_more).unwrap_err();
+        assert_eq!(refusal.downcast_ref(), Some(&"TwoModeLock misuse: too many readers"));
+        assert!(!lock.try_lock_exclusive());
+        // SAFETY: we have that many holds.
+        (0..24).for_each(|_| unsafe { lock.unlock_shared() });
+        assert!(lock.try_lock_exclusive());
+    });
+}

@@ -235,3 +235,30 @@ fn stress_a_lookup_gets_only_a_page_that_covers_its_frame() {
     assert_eq!(table.kernel().0.load(Relaxed), claimed.iter().sum());
     assert!(table.claim(0, 3).is_ok());
 }
+
+#[test]
+fn a_table_is_built_at_boot_in_memory_of_any_alignment() {
+    struct Boot;
+
+    impl Kernel for Boot {
+        type Platform = smp_mm::Host;
+        type PageData = usize;
+
+        fn release(&self, _: Frames) {}
+    }
+
+    let build = |offset: usize, bytes: usize, pfns| {
+        let memory = Vec::leak(vec![std::mem::MaybeUninit::uninit(); offset + bytes]);
+        FrameTable::build_in(&mut memory[offset..], Boot, pfns, |pfn| pfn * 2)
+    };
+    let bytes = FrameTable::<Boot>::bytes_for(5);
+    for offset in 0..64 {
+        let table = build(offset, bytes, 100..105).unwrap();
+        let page = table.claim(104, 0).unwrap();
+        assert_eq!((table.pfns(), page.pfn(), *page.data()), (100..105, 104, 208));
+    }
+    let (start, end) = (5, 4);
+    for (bytes, pfns) in [(bytes - 1, 0..5), (bytes, start..end), (bytes, 0..usize::MAX)] {
+        assert_eq!(build(0, bytes, pfns).err(), Some(OutOfBounds));
+    }
+}

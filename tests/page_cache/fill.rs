@@ -95,9 +95,11 @@ fn a_recycled_page_is_filled_again() {
     let page = cache.get_or_fill(2, || Ok(cache.evict(1).unwrap()), with(2)).unwrap();
     assert_eq!(read(&page), 2, "the new index has the old one's data");
     page.mark_dirty();
+    page.mark_accessed();
     drop(page);
     let page = cache.get_or_fill(3, || Ok(cache.remove(2).unwrap()), with(3)).unwrap();
     assert_eq!((read(&page), page.is_dirty(), indices(cache.dirty(..))), (3, false, vec![]));
+    assert!(!page.is_referenced());
 }
 
 #[test]

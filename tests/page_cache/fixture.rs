@@ -82,6 +82,15 @@ pub fn copy(from: &Handle, to: &Handle) {
     write(to, read(from));
 }
 
+pub fn dirty_all(cache: &Cache) {
+    cache.range(..).for_each(|entry| entry.unwrap().1.mark_dirty());
+}
+
+/// A handle to each page of `cache`.
+pub fn hold_all(cache: &Cache) -> Vec<Handle> {
+    cache.range(..).map(|entry| entry.unwrap().1).collect()
+}
+
 pub fn indices(pages: Pages<'_, TestKernel>) -> Vec<usize> {
     pages.map(|entry| entry.unwrap().0).collect()
 }

@@ -49,6 +49,21 @@ fn migration_moves_the_data_the_flags_and_the_list() {
 }
 
 #[test]
+fn a_migration_leaves_its_target_with_only_the_sources_state() {
+    let (machine, cache) = Machine::with_cache(2);
+    machine.populate(&cache, [1]);
+    let target = cache.get(1).unwrap();
+    target.mark_dirty();
+    target.mark_accessed();
+    target.set_unevictable(true);
+    cache.remove(1).unwrap();
+    cache.insert(0, machine.memory.alloc()).unwrap();
+    assert_eq!(cache.get(0).unwrap().lock().migrate(&target, copy), Ok(()));
+    assert!(!target.is_dirty() && !target.is_uptodate() && !target.is_referenced());
+    assert_eq!((cache.dirty(..).count(), machine.lru.set_aside().unevictable), (0, 0));
+}
+
+#[test]
 fn a_migration_that_cannot_work_copies_nothing() {
     let (machine, cache) = Machine::with_cache(8);
     machine.populate(&cache, 0..2);

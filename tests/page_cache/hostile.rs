@@ -6,9 +6,9 @@ use std::cell::Cell;
 use std::panic::{catch_unwind, AssertUnwindSafe};
 use std::{mem, ptr, thread};
 
-use smp_mm::lru::LruList;
-use smp_mm::page::{FrameTable, Frames, Kernel, Page};
-use smp_mm::page_cache::{CacheError, PageCache};
+use smp_mm::lru::{Lru, LruList};
+use smp_mm::page::{FrameTable, Frames, Kernel, LockedPage, Page};
+use smp_mm::page_cache::{CacheError, Location, PageCache, PendingWrite, ReclaimHooks};
 use smp_mm::{sync::Rcu, Host, ListHead, PageRef, Platform};
 
 use crate::fixture::{read, wait_until, Machine};
@@ -119,6 +119,7 @@ fn pages_cross_between_tables_and_rcu_domains() {
 thread_local! {
     /// How many calls of a [`Faulty`] hook succeed before one panics.
     static FUSE: Cell<Option<usize>> = const { Cell::new(None) };
+    static BATCHES: Cell<bool> = const { Cell::new(false) };
 }
 
 /// A platform and kernel whose hooks panic on request, and whose CPU numbers are nonsense.
@@ -127,6 +128,48 @@ struct Faulty;
 fn burn() {
     if FUSE.replace(FUSE.get().and_then(|left| left.checked_sub(1))) == Some(0) {
         std::panic::resume_unwind(Box::new("a hook panics"));
+    }
+}
+
+impl ReclaimHooks<Self> for Faulty {
+    fn batches(&self) -> bool {
+        BATCHES.get()
+    }
+
+    fn was_accessed(&mut self, _: &LockedPage<Self>) -> bool {
+        burn();
+        false
+    }
+
+    fn add_to_swap(&mut self, _: &LockedPage<Self>) {
+        burn();
+    }
+
+    fn unmap(&mut self, _: &LockedPage<Self>, _: Location) {
+        burn();
+    }
+
+    fn flush(&mut self) {
+        burn();
+    }
+
+    fn may_write(&mut self, _: &LockedPage<Self>, at: Location) -> bool {
+        burn();
+        at.index != 5
+    }
+
+    fn start_write(&mut self, write: PendingWrite<Self>) -> Option<PendingWrite<Self>> {
+        burn();
+        if write.location().index != 6 {
+            return Some(write);
+        }
+        write.finish(true);
+        None
+    }
+
+    fn write_back(&mut self, _: &LockedPage<Self>, at: Location) -> bool {
+        burn();
+        at.index != 7
     }
 }
 
@@ -156,36 +199,65 @@ impl Kernel for Faulty {
     }
 }
 
+type Table = &'static FrameTable<Faulty>;
+
+/// Makes every kind of call on `cache`, and at last drops it.
+fn use_every_call(table: Table, lru: &'static Lru<Faulty>, cache: &mut Option<PageCache<Faulty>>) {
+    let file = cache.as_ref().unwrap();
+    let claim = || table.pfns().find_map(|pfn| table.claim(pfn, 0).ok());
+    let get = |index| file.get(index).unwrap();
+    for index in (0..10).chain([64, 4096]) {
+        let fill = |page: &LockedPage<Faulty>| (burn(), lru.add(page)).1;
+        file.get_or_fill(index, || Ok(claim().unwrap()), fill).unwrap().mark_dirty();
+    }
+    assert!(file.get_or_fill(99, || Ok(claim().unwrap()), |_| Err(())).is_err());
+    file.attach(1_u8).unwrap();
+    assert_eq!(get(0).file::<u8>().as_deref(), Some(&1));
+    get(0).lock().migrate(&claim().unwrap(), |_, _| burn()).unwrap();
+    get(64).lock().write_back(|_| Ok::<(), ()>(burn())).unwrap();
+    file.evict(64).unwrap();
+    file.fsync(..2, |_| burn(), |write| (burn(), write.finish(true)).0).unwrap();
+    get(1).mark_accessed();
+    get(2).set_unevictable(true);
+    let (held, locked, anonymous) = (get(3), get(4).lock(), file.remove(9).unwrap());
+    lru.allocate(1, &mut Faulty, || None::<()>).unwrap_err();
+    get(2).set_unevictable(false);
+    drop((held, locked, anonymous));
+    file.truncate_with(..3, |_, _| burn()).unwrap();
+    file.truncate(..5).unwrap();
+    drop(cache.take());
+}
+
 #[test]
 fn a_panic_in_any_hook_leaves_the_cache_whole() {
-    // Returns how many hooks ran, if none panicked.
+    let heap = Heap::kept();
+    let rcu = keep(Rcu::<Faulty>::new(heap));
+    let table = keep(FrameTable::new(Faulty, 0, keep([const { Page::new(()) }; 14])));
+    let lru = keep(Lru::new());
+    // Returns whether a hook panicked.
     let scenario = |fuse: usize| {
-        let rcu = keep(Rcu::<Faulty>::new(Heap::with_rcu().0));
-        let table = keep(FrameTable::new(Faulty, 0, keep([const { Page::new(()) }; 4])));
-        let cache = PageCache::new(rcu, 0);
-        let work = || {
-            FUSE.set(Some(fuse));
-            for (pfn, index) in [0, 64, 4096].into_iter().enumerate() {
-                cache.get_or_fill(index, || table.claim(pfn, 0), |_| Ok(())).unwrap().mark_dirty();
+        let mut cache = Some(PageCache::new(rcu, 0));
+        FUSE.set(Some(fuse));
+        let work = AssertUnwindSafe(|| use_every_call(table, lru, &mut cache));
+        let panicked = catch_unwind(work).is_err();
+        assert_eq!(panicked, FUSE.take().is_none(), "only the hook panics");
+        if let Some(cache) = cache {
+            let dirty = Vec::from_iter(cache.dirty(..).map(|entry| entry.unwrap().0));
+            for (index, page) in cache.range(..).map(Result::unwrap) {
+                assert_eq!(page.location().map(|at| at.index), Some(index));
+                assert!(page.ref_count() == 2 && !page.is_locked(), "hook call {fuse}");
+                assert!(page.is_uptodate() && page.is_dirty() == dirty.contains(&index));
+                assert!(page.lru_list().is_some() || page.is_unevictable(), "hook call {fuse}");
             }
-            let to = table.claim(3, 0).unwrap();
-            cache.get(0).unwrap().lock().migrate(&to, |_, _| ()).unwrap();
-            cache.get(64).unwrap().lock().clear_dirty();
-            cache.evict(64).unwrap();
-            cache.truncate(1..).unwrap();
-        };
-        let finished = catch_unwind(AssertUnwindSafe(work)).is_ok();
-        let left = FUSE.take();
-        assert_eq!(finished, left.is_some(), "only the hook panics");
-        for (index, page) in cache.range(..).map(Result::unwrap) {
-            assert_eq!(page.location().map(|at| at.index), Some(index));
-            assert!(page.ref_count() == 2 && !page.is_locked());
+            assert_eq!(Ok(cache.frames()), cache.try_truncate(..));
         }
-        assert_eq!(Ok(cache.frames()), cache.try_truncate(..));
-        assert!(rcu.try_synchronize());
-        left.map(|left| fuse - left)
+        assert!(rcu.try_synchronize() && lru.reclaim(1, &mut Faulty).exhausted());
+        assert!(table.pfns().all(|pfn| table.claim(pfn, 0).is_ok()), "hook call {fuse} leaks");
+        assert_eq!(heap.bytes(), 0, "hook call {fuse} leaks");
+        panicked
     };
-    let calls = scenario(usize::MAX).unwrap();
-    assert!(calls > 30);
-    (0..calls).for_each(|fuse| assert_eq!(scenario(fuse), None));
+    for batches in [false, true] {
+        BATCHES.set(batches);
+        assert!((0..).take_while(|&fuse| scenario(fuse)).count() > 300);
+    }
 }

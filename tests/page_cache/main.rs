@@ -6,8 +6,13 @@
 mod support;
 
 mod fixture;
+mod hooks;
 
+mod allocate;
+mod aside;
 mod dirty;
+mod exhaustion;
+mod file;
 mod fill;
 mod freeze;
 mod hostile;
@@ -15,3 +20,5 @@ mod model;
 mod reclaim;
 mod stress;
 mod tree;
+mod truncate;
+mod writes;

@@ -2,72 +2,13 @@
 
 //! Reclaim, and the swap cache.
 
-use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use smp_mm::lru::LruList;
-use smp_mm::page_cache::{CacheError, Location, ReclaimHooks, ReclaimReport, SwapCache};
+use smp_mm::page_cache::{CacheError, ReclaimReport, SwapCache};
 
-use crate::fixture::{assert_panics, indices, read, write, Locked, Machine};
-use crate::support::{assert_unmasked, Handle, TestKernel};
-
-/// Runs in every hook, with its name.
-type Spy<'a> = Box<dyn FnMut(&str, &Locked) + 'a>;
-
-/// A kernel's side of reclaim.
-#[derive(Default)]
-struct Hooks<'a> {
-    /// By cache and index.
-    disk: BTreeMap<(u64, usize), u64>,
-    disk_is_broken: bool,
-    /// Page-table entries, each with its hardware dirty bit.
-    mapped: Vec<(Handle, bool)>,
-    /// The value of a page that the hardware keeps seeing accessed.
-    hot: Option<u64>,
-    swap: Option<&'a SwapCache<TestKernel>>,
-    spy: Option<Spy<'a>>,
-}
-
-impl Hooks<'_> {
-    fn called(&mut self, hook: &str, page: &Locked) {
-        assert_unmasked(hook);
-        self.spy.iter_mut().for_each(|spy| spy(hook, page));
-    }
-}
-
-impl ReclaimHooks<TestKernel> for Hooks<'_> {
-    fn was_accessed(&mut self, page: &Locked) -> bool {
-        self.called("was_accessed", page);
-        self.hot == Some(read(page))
-    }
-
-    fn add_to_swap(&mut self, page: &Locked) {
-        self.called("add_to_swap", page);
-        self.swap.inspect(|swap| swap.add(read(page) as usize, page).unwrap());
-    }
-
-    fn unmap(&mut self, page: &Locked, _: Location) {
-        self.called("unmap", page);
-        if let Some(at) = self.mapped.iter().position(|(entry, _)| entry == &**page) {
-            self.mapped.remove(at).1.then(|| page.mark_dirty());
-        }
-    }
-
-    fn write_back(&mut self, page: &Locked, at: Location) -> bool {
-        self.called("write_back", page);
-        assert_eq!(page.location().unwrap_or(at), at);
-        if !self.disk_is_broken {
-            self.disk.insert((at.cache, at.index), read(page));
-        }
-        !self.disk_is_broken
-    }
-}
-
-fn reclaim(machine: Machine, frames: usize, hooks: &mut Hooks<'_>) -> ReclaimReport {
-    let report = machine.lru.reclaim(frames, hooks);
-    assert_eq!(report.scanned, report.freed + report.skipped());
-    report
-}
+use crate::fixture::{assert_panics, dirty_all, indices, read, write, Locked, Machine};
+use crate::hooks::{reclaim, Hooks};
 
 #[test]
 fn reclaim_frees_as_many_of_the_coldest_as_asked_in_batches() {
@@ -102,7 +43,7 @@ fn reclaim_gives_up_on_pages_that_it_cannot_free_and_says_why() {
     let (locked, held, anonymous) = (cache.get(0).unwrap().lock(), cache.get(1), machine.page(0));
     cache.get(2).unwrap().mark_dirty();
     machine.lru.add(&anonymous).unwrap();
-    let report = reclaim(machine, 4, &mut Hooks { disk_is_broken: true, ..Hooks::default() });
+    let report = reclaim(machine, 4, &mut Hooks::broken());
     assert_eq!([report.locked, report.held, report.dirty, report.unbacked], [1; 4]);
     assert_eq!((report.freed, report.written, indices(cache.dirty(..))), (0, 0, vec![2]));
 
@@ -134,7 +75,7 @@ fn a_page_that_is_written_during_its_write_back_is_written_again() {
             page.mark_dirty();
         }
     };
-    let report = reclaim(machine, 1, &mut Hooks { spy: Some(Box::new(spy)), ..Hooks::default() });
+    let report = reclaim(machine, 1, &mut Hooks::spying(spy));
     assert_eq!((report.dirty, report.written, report.freed), (1, 2, 1));
 }
 
@@ -145,7 +86,7 @@ fn a_hook_that_panics_loses_no_page_and_no_write() {
         machine.populate(&cache, 0..8);
         cache.get(3).unwrap().mark_dirty();
         let spy = |hook: &str, page: &Locked| assert!(hook != victim || read(page) != 3);
-        let mut hooks = Hooks { spy: Some(Box::new(spy)), ..Hooks::default() };
+        let mut hooks = Hooks::spying(spy);
         assert_panics(|| reclaim(machine, 8, &mut hooks));
         assert_eq!((machine.memory.in_use(), indices(cache.dirty(..))), (5, vec![3]));
         let report = reclaim(machine, 8, &mut Hooks::default());
@@ -158,17 +99,118 @@ fn a_hook_may_drop_the_cache_or_reclaim() {
     for moment in ["was_accessed", "unmap", "write_back"] {
         let (machine, cache) = Machine::with_cache(40);
         machine.populate(&cache, 0..40);
-        cache.range(..).for_each(|entry| entry.unwrap().1.mark_dirty());
+        dirty_all(&cache);
         let mut cache = Some(cache);
         let spy = |hook: &str, _: &Locked| {
             if let Some(_dropped) = cache.take_if(|_| hook == moment) {
                 assert_eq!(reclaim(machine, 2, &mut Hooks::default()).freed, 2);
             }
         };
-        reclaim(machine, 40, &mut Hooks { spy: Some(Box::new(spy)), ..Hooks::default() });
+        reclaim(machine, 40, &mut Hooks::spying(spy));
         machine.assert_all_free();
         assert_eq!(machine.lru.frames(LruList::Active) + machine.lru.frames(LruList::Inactive), 0);
     }
+}
+
+#[test]
+fn a_page_that_changes_caches_during_a_hook_is_written_to_the_new_one_or_stays_dirty() {
+    for (moment, batches, dirties_again) in [
+        ("was_accessed", false, true),
+        ("unmap", false, true),
+        ("unmap", true, true),
+        ("write_back", false, true),
+        ("write_back", false, false),
+        ("write_back", true, false),
+    ] {
+        let (machine, old) = Machine::with_cache(1);
+        let new = machine.cache(2);
+        machine.populate(&old, [7]);
+        dirty_all(&old);
+        let mut old = Some(old);
+        let spy = |hook: &str, page: &Locked| {
+            if old.take_if(|_| hook == moment).map(drop).is_some() {
+                dirties_again.then(|| page.mark_dirty());
+                new.insert(40, page.try_clone().unwrap()).unwrap();
+            }
+        };
+        let mut hooks = Hooks { batches, ..Hooks::spying(spy) };
+        reclaim(machine, 1, &mut hooks);
+        let written = hooks.disk.contains_key(&(2, 40));
+        assert!(written || indices(new.dirty(..)) == [40], "the write is lost in {moment}");
+        assert!(moment == "write_back" || !hooks.disk.contains_key(&(1, 7)));
+    }
+}
+
+#[test]
+fn a_page_that_changes_caches_while_its_write_is_in_flight_stays_dirty() {
+    let (machine, old) = Machine::with_cache(1);
+    let (new, mut hooks) = (machine.cache(2), Hooks::later(false));
+    machine.populate(&old, [7]);
+    dirty_all(&old);
+    reclaim(machine, 1, &mut hooks);
+    let page = old.get(7).unwrap();
+    drop(old);
+    new.insert(40, page).unwrap();
+    hooks.complete();
+    assert_eq!(indices(new.dirty(..)), [40]);
+}
+
+#[test]
+fn what_is_evicted_is_released_and_the_rest_put_back_before_a_hook_does_io() {
+    for (anonymous, batches) in [(false, false), (true, false), (false, true), (true, true)] {
+        let (machine, cache) = Machine::with_cache(32);
+        let swap = SwapCache::new(machine.rcu, 9);
+        machine.populate(&cache, 0..32);
+        let last = if anonymous { cache.remove(31) } else { cache.get(31) }.unwrap();
+        last.mark_dirty();
+        let spy = |hook: &str, _: &Locked| {
+            assert!(!["add_to_swap", "write_back"].contains(&hook) || machine.memory.in_use() == 1);
+        };
+        let mapped = vec![(last, false)];
+        let mut hooks = Hooks { swap: Some(&swap), mapped, batches, ..Hooks::spying(spy) };
+        let report = reclaim(machine, 32, &mut hooks);
+        assert_eq!((report.freed, report.written), (32, 1));
+    }
+    let (machine, cache) = Machine::with_cache(4);
+    machine.populate(&cache, 0..4);
+    cache.get(0).unwrap().mark_dirty();
+    let another_cpu = |hook: &str, _: &Locked| {
+        assert!(hook != "write_back" || reclaim(machine, 4, &mut Hooks::default()).freed == 3);
+    };
+    assert_eq!(reclaim(machine, 4, &mut Hooks::spying(another_cpu)).freed, 1);
+}
+
+#[test]
+fn hooks_that_do_not_ask_for_batches_get_one_page_at_a_time_in_order() {
+    let (machine, cache) = Machine::with_cache(3);
+    machine.populate(&cache, 0..3);
+    cache.get(1).unwrap().mark_dirty();
+    let mut calls = Vec::new();
+    let spy = |hook: &str, page: &Locked| {
+        let locked = cache.range(..).filter(|entry| entry.as_ref().unwrap().1.is_locked());
+        assert_eq!(locked.count(), 1);
+        calls.push(format!("{}{}", &hook[..2], read(page)));
+    };
+    reclaim(machine, 3, &mut Hooks::spying(spy));
+    assert_eq!(calls, ["wa0", "un0", "wa1", "un1", "wr1", "wa2", "un2"]);
+}
+
+#[test]
+fn a_batch_is_unmapped_and_then_flushed_once_before_it_is_freed() {
+    let machine = Machine::new(64);
+    let caches = [1, 2].map(|id| machine.cache(id));
+    let mut mapped = Vec::new();
+    for index in 0..64 {
+        let cache = &caches[index / 5 % 2];
+        machine.populate(cache, [index]);
+        mapped.push((cache.get(index).unwrap(), index % 8 == 0));
+    }
+    machine.lru.drain();
+    let mut hooks = Hooks { mapped, batches: true, ..Hooks::default() };
+    let report = reclaim(machine, 64, &mut hooks);
+    assert_eq!((report.freed, report.written, hooks.flushes), (64, 8, 2));
+    drop((hooks, caches));
+    machine.assert_all_free();
 }
 
 #[test]

@@ -2,13 +2,13 @@
 
 //! Threads that race for a set amount of work.
 
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
 use fastrand::Rng;
 use smp_mm::page_cache::{CacheError, Location, ReclaimHooks};
 
-use crate::fixture::{copy, indices, read, write, Locked, Machine};
+use crate::fixture::{copy, indices, read, wait_until, write, Locked, Machine};
 use crate::support::TestKernel;
 
 /// Runs each step on a thread of its own, until every one has returned `true` `floor` times.
@@ -157,4 +157,25 @@ fn stress_caches_are_dropped_under_their_pages_users() {
     };
     race(500, &[&come_and_go, &reclaim, &meddle]);
     machine.assert_all_free();
+}
+
+/// ThreadSanitizer does not follow fences, so it checks that the flag itself publishes the copy.
+#[test]
+fn stress_a_holder_of_a_migrations_target_sees_the_copy_once_it_is_up_to_date() {
+    let (machine, cache) = Machine::with_cache(2);
+    machine.populate(&cache, [7]);
+    for _ in 0..200 {
+        let (target, mut frame) = (machine.memory.alloc(), 0);
+        let frame = AtomicPtr::new(&raw mut frame);
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                wait_until(|| target.is_uptodate());
+                // SAFETY: the copy is over.
+                assert_eq!(unsafe { *frame.load(Relaxed) }, 7);
+            });
+            // SAFETY: nobody reads it until the target is up to date.
+            let copy = |_: &_, _: &_| unsafe { *frame.load(Relaxed) = 7 };
+            cache.get(7).unwrap().lock().migrate(&target, copy).unwrap();
+        });
+    }
 }

@@ -5,11 +5,12 @@
 use crate::kernel::{Halting, HEAP, RCU};
 use crate::support::{stress, TICK};
 use alloc::vec::Vec;
+use core::ops::RangeBounds;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use fastrand::Rng;
 use smp_mm::lru::Lru;
 use smp_mm::page::{FrameTable, Frames, Kernel, LockedPage, Page, PageHandle};
-use smp_mm::page_cache::{CacheError, FillError, Location, PageCache, ReclaimHooks};
+use smp_mm::page_cache::{CacheError, Location, PageCache, PendingWrite, ReclaimHooks};
 use smp_mm::sync::IrqMutex;
 
 const FRAMES: usize = 64;
@@ -73,10 +74,36 @@ static FILLS: AtomicUsize = AtomicUsize::new(0);
 static WRITE_BACKS: AtomicUsize = AtomicUsize::new(0);
 static MIGRATIONS: AtomicUsize = AtomicUsize::new(0);
 static INTERRUPT_HITS: AtomicUsize = AtomicUsize::new(0);
+static COMPLETIONS: AtomicUsize = AtomicUsize::new(0);
+
+/// The writes that the next timer interrupt completes.
+static QUEUE: IrqMutex<[Option<PendingWrite<FreeList>>; 8], Halting> =
+    IrqMutex::new([const { None }; 8]);
+
+fn complete(write: PendingWrite<FreeList>) {
+    let succeeded = Disk.write_back(write.page(), write.location());
+    write.finish(succeeded);
+}
+
+fn complete_from_an_interrupt() {
+    let writes = core::mem::take(&mut *QUEUE.lock());
+    COMPLETIONS.fetch_add(writes.into_iter().flatten().map(complete).count(), Relaxed);
+}
 
 struct Disk;
 
 impl ReclaimHooks<FreeList> for Disk {
+    fn batches(&self) -> bool {
+        board::cpu_id() % 2 == 0
+    }
+
+    fn start_write(&mut self, write: PendingWrite<FreeList>) -> Option<PendingWrite<FreeList>> {
+        match QUEUE.lock().iter_mut().find(|slot| slot.is_none()) {
+            Some(slot) => slot.replace(write),
+            None => Some(write),
+        }
+    }
+
     fn write_back(&mut self, page: &LockedPage<FreeList>, at: Location) -> bool {
         let (file, (start, stride)) = (at.cache as usize, SHAPES[at.cache as usize]);
         DISK[file * BLOCKS + (at.index - start) / stride].copy_from(&RAM[page.pfn()]);
@@ -91,12 +118,10 @@ fn place(files: &Files, block: usize) -> (&PageCache<FreeList>, usize) {
     (&files[block / BLOCKS], start + block % BLOCKS * stride)
 }
 
-/// A free frame. If there is none, it reclaims some for next time.
-fn allocate() -> Result<Handle, ()> {
-    let pfn = TABLE.kernel().0.lock().pop();
-    pfn.map(|pfn| TABLE.claim(pfn, 0).expect("the frame is free")).ok_or_else(|| {
-        LRU.reclaim(8, &mut Disk);
-    })
+/// A free frame. No CPU holds more than two, so memory is never exhausted.
+fn allocate() -> Handle {
+    let pfn = LRU.allocate(8, &mut Disk, || TABLE.kernel().0.lock().pop());
+    TABLE.claim(pfn.expect("a frame can be freed"), 0).expect("the frame is free")
 }
 
 /// How many of this CPU's writes `page` has that are not on record yet.
@@ -117,12 +142,9 @@ fn look_up_from_an_interrupt(files: &Files) {
     }
 }
 
-fn sync(file: &PageCache<FreeList>, first: usize, limit: usize) {
-    for entry in file.dirty(first..).take(limit) {
-        let page = entry.expect("the range is valid").1.lock();
-        let at = page.location().expect("a held page stays cached");
-        page.write_back(|page| Disk.write_back(page, at).then_some(()).ok_or(())).unwrap();
-    }
+fn sync(file: &PageCache<FreeList>, range: impl RangeBounds<usize>) {
+    let write = |write| Disk.start_write(write).into_iter().for_each(complete);
+    file.fsync(range, |_| (), write).expect("no write fails");
 }
 
 fn step(files: &Files, cpu: usize, rng: &mut Rng) -> bool {
@@ -132,23 +154,19 @@ fn step(files: &Files, cpu: usize, rng: &mut Rng) -> bool {
     let read_in = |page: &LockedPage<FreeList>| {
         RAM[page.pfn()].copy_from(&DISK[block]);
         FILLS.fetch_add(1, Relaxed);
-        LRU.add(page).map_err(|error| panic!("{error}"))
+        LRU.add(page)
     };
-    let page = match file.get_or_fill(index, allocate, read_in) {
-        Ok(page) => page,
-        Err(FillError::Hook(())) => return false,
-        Err(error) => panic!("{error:?}"),
-    };
+    let page = file.get_or_fill(index, || Ok(allocate()), read_in).expect("the fill works");
     assert_eq!(check(&page, block), 0, "a write is lost");
     page.mark_accessed();
     match rng.u8(..16) {
-        0 => sync(file, index, 2),
+        0 => sync(file, index..=index.saturating_add(20)),
         1 => {
             let copy = |from: &Handle, to: &Handle| RAM[to.pfn()].copy_from(&RAM[from.pfn()]);
-            match allocate().map(|to| page.lock().migrate(&to, copy)) {
-                Ok(Ok(())) => _ = MIGRATIONS.fetch_add(1, Relaxed),
-                Ok(Err(error)) => assert!(matches!(error, CacheError::Held | CacheError::Dirty)),
-                Err(()) => {}
+            let to = allocate();
+            match page.lock().migrate(&to, copy) {
+                Ok(()) => _ = MIGRATIONS.fetch_add(1, Relaxed),
+                Err(error) => assert!(matches!(error, CacheError::Held | CacheError::Dirty)),
             }
         }
         2..8 => {
@@ -167,14 +185,20 @@ fn files_four_times_the_size_of_memory_lose_no_write_and_no_frame() {
     DISK.iter().enumerate().for_each(|(block, it)| it.name.store(block, Relaxed));
     let files = [0, 1].map(|id| PageCache::new(&RCU, id));
 
-    let counts = || [&FILLS, &WRITE_BACKS, &MIGRATIONS, &INTERRUPT_HITS].map(|it| it.load(Relaxed));
-    while counts().iter().any(|&count| count < 100) {
-        let work = || stress(2000, |cpu, rng| step(&files, cpu, rng));
-        board::with_timer(TICK, || look_up_from_an_interrupt(&files), work);
-    }
-    board::println!("fills, write-backs, migrations and hits in interrupts: {:?}", counts());
+    let counters = [&FILLS, &WRITE_BACKS, &MIGRATIONS, &INTERRUPT_HITS, &COMPLETIONS];
+    let counts = || counters.map(|it| it.load(Relaxed));
+    let interrupt = || {
+        look_up_from_an_interrupt(&files);
+        complete_from_an_interrupt();
+    };
+    board::with_timer(TICK, interrupt, || {
+        while counts().iter().any(|&count| count < 100) {
+            stress(2000, |cpu, rng| step(&files, cpu, rng));
+        }
+        files.iter().for_each(|file| sync(file, ..));
+    });
+    board::println!("fills, writes, migrations, and in interrupts hits and writes: {:?}", counts());
 
-    files.iter().for_each(|file| sync(file, 0, usize::MAX));
     for (block, (stored, written)) in DISK.iter().zip(&WRITTEN).enumerate() {
         assert_eq!((stored.name.load(Relaxed), stored.contents()), (block, written.contents()));
     }

@@ -49,6 +49,10 @@ impl Platform for Checked {
     fn wake(address: usize) {
         Host::wake(address);
     }
+
+    fn task() -> Option<usize> {
+        Host::task()
+    }
 }
 
 /// Makes this thread report `cpu` as its number.

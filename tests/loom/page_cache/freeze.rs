@@ -36,6 +36,18 @@ fn of_a_lookup_and_an_eviction_one_wins() {
 }
 
 #[test]
+fn a_lookup_keeps_its_page_through_a_truncation_or_finds_none() {
+    let outcomes = bounded_model(3, || {
+        let (world, truncate) =
+            (World::<()>::with(&[0, 1]), |it: &World| it.cache.truncate(..1).unwrap() as u32);
+        let outcome = race(&world, [|world| world.read(0), truncate]);
+        assert_eq!(world.released(), [0]);
+        outcome
+    });
+    assert_eq!(outcomes, [[0, 1], [1, 1]]);
+}
+
+#[test]
 fn eviction_never_takes_a_page_that_a_holder_has_dirtied() {
     let outcomes = bounded_model(3, || {
         let world = World::with(&[0, 1]);

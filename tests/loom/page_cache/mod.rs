@@ -7,6 +7,7 @@ mod fill;
 mod freeze;
 mod lookup;
 mod owner;
+mod reclaim;
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::rc::Rc;

@@ -7,7 +7,7 @@ use std::mem::ManuallyDrop;
 
 use super::{Cache, World};
 use crate::kernel::Handle;
-use crate::support::{bounded_model, race};
+use crate::support::{bounded_model, race, Plain};
 
 #[derive(Default)]
 struct Parts {
@@ -29,6 +29,7 @@ fn against_a_drop(user: fn(&Owned) -> bool) -> Vec<bool> {
         });
         let cache = Cache::new(world.rcu, 7);
         cache.insert(5, page(&world).clone()).unwrap();
+        cache.attach(Inode::new()).unwrap();
         world.extra.doomed.set(Some(ManuallyDrop::new(cache)));
         let [outcome, _] = race(&world, [user, drop_cache]);
         assert_eq!((page(&world).ref_count(), page(&world).location()), (1, None));
@@ -87,4 +88,40 @@ fn whoever_sees_the_owner_sees_the_index() {
 fn of_two_caches_that_insert_one_page_one_gets_it() {
     let insert = |world: &Owned| world.other.insert(6, page(world).clone()).is_ok();
     assert_eq!(against_an_insert(insert), [false, true]);
+}
+
+/// Written when it is made and when it is dropped, so that any unordered use is a race.
+struct Inode(Plain);
+
+impl Inode {
+    fn new() -> Self {
+        let inode = Self(Plain::default());
+        inode.0.set(12);
+        inode
+    }
+}
+
+impl Drop for Inode {
+    fn drop(&mut self) {
+        self.0.set(0);
+    }
+}
+
+fn read_inode(world: &Owned) -> bool {
+    page(world).file::<Inode>().inspect(|inode| assert_eq!(inode.0.get(), 12)).is_some()
+}
+
+#[test]
+fn a_file_object_outlives_its_last_user_while_its_cache_is_dropped() {
+    assert_eq!(against_a_drop(read_inode), [false, true]);
+}
+
+#[test]
+fn a_file_object_is_seen_whole_as_it_is_attached() {
+    let seen = bounded_model(3, || {
+        let world = Owned::with(&[]);
+        world.cache.insert(5, page(&world).clone()).unwrap();
+        race(&world, [read_inode, |world| world.cache.attach(Inode::new()).is_ok()])
+    });
+    assert_eq!(seen, [[false, true], [true, true]]);
 }
