@@ -3,7 +3,7 @@
 //! Reading through files far larger than memory, so that each page takes the frame of an old one.
 //!
 //! Each thread has a file and a list of free frames. They share the LRU, so either may evict the
-//! other's pages.
+//! other's pages. Ours is set up as the guide says, with the adaptive policy and hooks in batches.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -12,7 +12,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::Mutex;
 
-use smp_mm::lru::{Lru, LruList};
+use smp_mm::lru::{History, Lru, LruList};
 use smp_mm::page::{FrameTable, Frames, Kernel, LockedPage, Page};
 use smp_mm::page_cache::{Location, PageCache, ReclaimHooks};
 use smp_mm::Host;
@@ -113,6 +113,10 @@ impl Kernel for Pooled {
 }
 
 impl ReclaimHooks<Self> for Pooled {
+    fn batches(&self) -> bool {
+        true
+    }
+
     fn write_back(&mut self, _: &LockedPage<Self>, _: Location) -> bool {
         unreachable!("no page is dirty")
     }
@@ -150,10 +154,11 @@ impl Memory for Ours {
 
 fn ours(name: &'static str, frames: usize, rcu: Domain) -> Named {
     let pages = Vec::leak((0..frames).map(|_| Page::new(AtomicUsize::new(0))).collect());
+    let history = Vec::leak((0..frames).map(|_| History::new()).collect());
     let ours = Ours {
         files: std::array::from_fn(|id| PageCache::new(rcu, id as u64)),
         table: Box::leak(Box::new(FrameTable::new(Pooled, 0, pages))),
-        lru: Box::leak(Box::default()),
+        lru: Box::leak(Box::new(Lru::adaptive(history))),
     };
     (name, Streams::boxed(ours, frames))
 }

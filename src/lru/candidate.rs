@@ -16,8 +16,17 @@ pub(crate) struct Candidate<K: Kernel> {
     /// Invariant: it is here until a method consumes the candidate or the page is evicted.
     page: Option<LockedPage<K>>,
     lru: &'static Lru<K>,
-    /// The page's place is still `Isolated`, and ours. Otherwise it is on no LRU.
-    reserved: bool,
+    hold: Hold,
+}
+
+/// A whole word, since moving a candidate with padding in it stalls on its own stores.
+#[derive(Clone, Copy, PartialEq)]
+#[repr(usize)]
+enum Hold {
+    /// The page's place is still `Isolated`, and ours.
+    Reserved,
+    /// The page is on no LRU, unless a holder has added it.
+    Loose,
 }
 
 /// The pages that get another round, on their way to the hot ends in one splice each.
@@ -36,11 +45,11 @@ impl<K: Kernel> Kept<K> {
 
 impl<K: Kernel> Isolated<K> {
     /// The coldest page. If somebody has its lock it is set aside, and the error is its size.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn next_candidate(&mut self) -> Option<Result<Candidate<K>, usize>> {
         let (lru, _) = self.origin();
         Some(match self.pop()?.try_lock() {
-            Ok(page) => Ok(Candidate { page: Some(page), lru, reserved: true }),
+            Ok(page) => Ok(Candidate { page: Some(page), lru, hold: Hold::Reserved }),
             Err(page) => {
                 // SAFETY: the page is isolated by us. Only `enter` can unwind, before it is not.
                 insist(|| unsafe {
@@ -55,13 +64,13 @@ impl<K: Kernel> Isolated<K> {
 impl<K: Kernel> Candidate<K> {
     /// For a page that was a candidate before it was written.
     pub(crate) fn new(lru: &'static Lru<K>, page: LockedPage<K>) -> Self {
-        Self { page: Some(page), lru, reserved: false }
+        Self { page: Some(page), lru, hold: Hold::Loose }
     }
 
     /// Lets the page's holders put it on an LRU, as they may while a hook works on it.
     #[inline]
     pub(crate) fn unreserve(&mut self) {
-        if core::mem::take(&mut self.reserved) {
+        if core::mem::replace(&mut self.hold, Hold::Loose) == Hold::Reserved {
             self.page().place.set(None);
         }
     }
@@ -81,6 +90,11 @@ impl<K: Kernel> Candidate<K> {
     }
 
     #[inline]
+    fn is_reserved(&self) -> bool {
+        self.hold == Hold::Reserved
+    }
+
+    #[inline]
     fn take(&mut self) -> LockedPage<K> {
         self.page.take().expect("a candidate has its page")
     }
@@ -89,7 +103,7 @@ impl<K: Kernel> Candidate<K> {
     #[inline]
     pub(crate) fn keep(mut self, list: LruList, forget: u32, kept: &mut Kept<K>) {
         let isolated = Place::new(self.lru, list, Stage::Isolated, 0);
-        let ours = self.page().place.assign(self.reserved, isolated);
+        let ours = self.page().place.assign(self.is_reserved(), isolated);
         if ours {
             // SAFETY: the place is `Isolated` and ours, and this unlock does not unwind.
             unsafe { kept.0[list as usize].push(self.take().unlock_unwatched(forget)) };
@@ -101,8 +115,8 @@ impl<K: Kernel> Candidate<K> {
     /// Sets the page aside.
     pub(crate) fn shelve(mut self, reason: Reason) {
         let section = Section::enter();
-        // SAFETY: that is what `reserved` says, and we take the page before anything can unwind.
-        unsafe { self.lru.shelve(self.page(), self.reserved, reason, &section) };
+        // SAFETY: that is what the hold says, and we take the page before anything can unwind.
+        unsafe { self.lru.shelve(self.page(), self.is_reserved(), reason, &section) };
         let page: PageHandle<K> = self.take().unlock_unwatched(0);
         drop(section);
         drop(page);
@@ -135,7 +149,7 @@ impl<K: Kernel> Drop for Candidate<K> {
         }
 
         if let Some(page) = self.page.take() {
-            put_back(self.lru, page, self.reserved);
+            put_back(self.lru, page, self.is_reserved());
         }
     }
 }

@@ -215,7 +215,10 @@ impl<K: Kernel> FrameTable<K> {
     #[inline]
     pub(super) fn vacate(&self, head: &Page<K>) -> Frames {
         let frames = self.frames_of(head);
-        unreserve(self.run(frames).unwrap_or_default());
+        match frames.order {
+            0 => unreserve(core::slice::from_ref(head)),
+            _ => unreserve(self.run(frames).unwrap_or_default()),
+        }
         frames
     }
 }

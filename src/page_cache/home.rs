@@ -103,13 +103,18 @@ impl<K: Kernel> Home<K> {
     }
 
     /// As [`PageHandle::location`]. It may free a store, so call it outside any section.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn locate(&mut self, page: &LockedPage<K>) -> Option<Location> {
-        let known = |store: &StoreRef<K>| Some(store.at(index_in(page.page(), store.address())?));
-        self.0.as_ref().and_then(known).or_else(|| {
-            let (store, index) = StoreRef::of(page)?;
-            Some(self.0.insert(store).at(index))
-        })
+        let known = |store: &StoreRef<K>| index_in(page.page(), store.address());
+        let index = self.0.as_ref().and_then(known).or_else(|| self.follow(page))?;
+        Some(self.0.as_ref()?.at(index))
+    }
+
+    #[cold]
+    fn follow(&mut self, page: &LockedPage<K>) -> Option<usize> {
+        let (store, index) = StoreRef::of(page)?;
+        self.0 = Some(store);
+        Some(index)
     }
 }
 

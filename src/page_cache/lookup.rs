@@ -61,7 +61,10 @@ impl<K: Kernel> PageCache<K> {
     #[doc(alias("find_get_page", "filemap_get_folio"))]
     pub fn get(&self, index: usize) -> Result<PageHandle<K>, CacheError> {
         let store = self.store().ok_or(CacheError::Absent)?;
-        Self::get_once(store, index).or_else(|miss| Self::get_again(store, index, miss))
+        Self::get_once(store, index).or_else(|miss| match miss {
+            Miss::Error(error) => Err(error),
+            miss => Self::get_again(store, index, miss),
+        })
     }
 
     #[inline(always)]

@@ -107,6 +107,24 @@ impl<K: Kernel> Store<K> {
         stale: u32,
         waiting: Waiting,
     ) -> Result<(), (Refusal, PageHandle<K>)> {
+        if page.page().order() == 0 {
+            let section = Section::enter();
+            let mut locked = self.lock(&section);
+            if let Some(vacancy) = locked.tree.vacancy(index) {
+                return locked.admit(page, index, stale, |tree, page| tree.occupy(vacancy, page));
+            }
+        }
+        self.insert_with_nodes(index, page, stale, waiting)
+    }
+
+    #[inline(never)]
+    fn insert_with_nodes(
+        &self,
+        index: usize,
+        page: PageHandle<K>,
+        stale: u32,
+        waiting: Waiting,
+    ) -> Result<(), (Refusal, PageHandle<K>)> {
         let order = page.page().order();
         let first = index >> order << order;
         let mut spare = Spare::new(self.name.rcu);
@@ -116,16 +134,11 @@ impl<K: Kernel> Store<K> {
                 let mut locked = self.lock(&section);
                 match locked.tree.nodes_for(first, order) {
                     Some(needed) if needed > spare.len() => needed,
-                    Some(_) if set_owner(page.page(), self.address(), first) => {
-                        let page = page.leak();
-                        page.take(stale);
-                        locked.tree.insert(first, order, page, &mut spare);
-                        if page.has(LISTED | TAGGED) {
-                            locked.retag(page);
-                        }
-                        return Ok(());
+                    Some(_) => {
+                        return locked.admit(page, first, stale, |tree, page| {
+                            tree.insert(first, order, page, &mut spare);
+                        });
                     }
-                    Some(_) => return Err((Refusal::Error(CacheError::Owned), page)),
                     None if locked.tree.get(index).is_some() => {
                         return Err((Refusal::Present, page))
                     }
@@ -144,6 +157,27 @@ impl<K: Kernel> Locked<'_, K> {
     fn store(&self) -> &Store<K> {
         // SAFETY: a store is not freed while its lock is held.
         unsafe { &*self.store }
+    }
+
+    /// Takes in `page` at `index`, unless it is in a cache already. `publish` puts it in the tree.
+    #[inline(always)]
+    fn admit(
+        &mut self,
+        page: PageHandle<K>,
+        index: usize,
+        stale: u32,
+        publish: impl FnOnce(&mut Writer<'_, Page<K>, K::Platform>, &'static Page<K>),
+    ) -> Result<(), (Refusal, PageHandle<K>)> {
+        if !set_owner(page.page(), self.store().address(), index) {
+            return Err((Refusal::Error(CacheError::Owned), page));
+        }
+        let page = page.leak();
+        page.take(stale);
+        publish(&mut self.tree, page);
+        if page.has(LISTED | TAGGED) {
+            self.retag(page);
+        }
+        Ok(())
     }
 
     /// Makes the tree's mark for `page`, which is here, agree with its flags.

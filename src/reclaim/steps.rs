@@ -52,9 +52,10 @@ impl<K: Kernel, H: ReclaimHooks<K>> Run<'_, K, H> {
                 None => break,
                 Some(Err(frames)) => self.count(Outcome::Locked, frames),
                 Some(Ok(page)) => {
-                    victims[len] = self.unmap(page, source);
-                    if let Some((page, _)) = &victims[len] {
-                        (len, in_hand) = (len + 1, in_hand + page.page().frames());
+                    let frames = page.page().frames();
+                    self.unmap(page, source, &mut victims[len]);
+                    if victims[len].is_some() {
+                        (len, in_hand) = (len + 1, in_hand + frames);
                     }
                 }
             }
@@ -140,44 +141,49 @@ impl<K: Kernel, H: ReclaimHooks<K>> Run<'_, K, H> {
         turn.judge(page.page(), from, touched, || self.home.locate(page).map(Key::from))
     }
 
-    /// The steps up to the unmap hook. It returns the page if that got so far.
-    #[inline]
-    fn unmap(&mut self, mut page: Candidate<K>, source: Source) -> Victim<K> {
+    /// The steps up to the unmap hook. A page that gets so far goes to the empty `victim`.
+    #[inline(always)]
+    fn unmap(&mut self, mut page: Candidate<K>, source: Source, victim: &mut Victim<K>) {
         // Its cache, or its last user, may have gone while it was isolated.
         if page.ref_count() == 1 {
             self.free_orphan(page);
-            return None;
+            return;
         }
         if page.is_unevictable() {
             self.shelve(page, Reason::Unevictable);
-            return None;
+            return;
         }
         let touched = self.hooks.was_accessed(&page);
         if let Some((list, forget)) = self.judge(&page, source, touched) {
             self.count(Outcome::Referenced, page.page().frames());
             page.keep(list, forget, &mut self.kept);
-            return None;
+            return;
         }
         page.unreserve();
         let mut at = self.home.locate(&page);
         if (at.is_none() || page.is_dirty()) && self.defers_writes(source) {
             self.shelve(page, Reason::Dirty);
-            return None;
+            return;
         }
         if at.is_none() {
-            // The rest of a batch is still to come, so that one flush serves it all.
-            let rest = self.rest.take_if(|_| self.batches);
-            self.share();
-            self.rest = rest;
-            self.hooks.add_to_swap(&page);
+            self.add_to_swap(&page);
             at = self.home.locate(&page);
         }
         let Some(at) = at else {
             self.shelve(page, Reason::Unbacked);
-            return None;
+            return;
         };
         self.hooks.unmap(&page, at);
-        Some((page, at))
+        *victim = Some((page, at));
+    }
+
+    #[inline(never)]
+    fn add_to_swap(&mut self, page: &LockedPage<K>) {
+        // The rest of a batch is still to come, so that one flush serves it all.
+        let rest = self.rest.take_if(|_| self.batches);
+        self.share();
+        self.rest = rest;
+        self.hooks.add_to_swap(page);
     }
 
     /// Evicts those of `victims` that need nothing more, while the call wants frames. Neighbours in

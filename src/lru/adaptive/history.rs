@@ -23,6 +23,10 @@ const TIME: u32 = ACTIVE - 1;
 
 /// A key's entry is in one of this many neighbours.
 const WINDOW: usize = 4;
+/// The entries in those.
+const SLOTS: u32 = 2 * WINDOW as u32;
+/// How stale an empty entry is: more than any other.
+const EMPTY: u32 = 1 << 24;
 /// A clock ticks at least 2 to this power times while it counts a frame for each [`History`].
 const PRECISION: u32 = 13;
 
@@ -100,38 +104,58 @@ impl<'a> Table<'a> {
     /// list go stale `haste` times as fast.
     #[inline]
     pub(super) fn remember(&self, key: Key, list: LruList, haste: u32) {
-        let mut stalest = (0, None);
-        for slot in self.slots(key) {
-            let staleness = match slot.load(Relaxed) {
-                entry if entry >> TAG_SHIFT == key.tag() => u32::MAX,
-                0 => u32::MAX - 1,
-                entry => self.age(entry) * if entry & ACTIVE == 0 { 1 } else { haste },
-            };
-            if staleness >= stalest.0 {
-                stalest = (staleness, Some(slot));
-            }
-        }
-        if let (_, Some(slot)) = stalest {
+        let tag = key.tag();
+        let stalest = self.with_window(
+            key,
+            #[inline(always)]
+            |window| {
+                // The position rides in the low bits, so that one maximum finds it with no branch.
+                let rank = |(at, entry): (usize, u32)| {
+                    let haste = if entry & ACTIVE == 0 { 1 } else { haste };
+                    let staleness = if entry == 0 { EMPTY } else { self.age(entry) * haste };
+                    (if entry >> TAG_SHIFT == tag { EMPTY + 1 } else { staleness }) * SLOTS
+                        + at as u32
+                };
+                let mut highest = 0;
+                for entry in entries(window).enumerate() {
+                    highest = highest.max(rank(entry));
+                }
+                (!window.is_empty()).then(|| slot(window, (highest % SLOTS) as usize))
+            },
+        );
+        if let Some(slot) = stalest {
             let active = if list == LruList::Active { ACTIVE } else { 0 };
-            slot.store(key.tag() << TAG_SHIFT | active | self.now[list as usize] & TIME, Relaxed);
+            slot.store(tag << TAG_SHIFT | active | self.now[list as usize] & TIME, Relaxed);
         }
     }
 
     /// Takes out the last eviction of `key`.
     #[inline]
     pub(super) fn recall(&self, key: Key) -> Option<Eviction> {
-        let mut entries = self.slots(key).map(|slot| (slot, slot.load(Relaxed)));
-        let (slot, entry) = entries.find(|(_, entry)| entry >> TAG_SHIFT == key.tag())?;
-        slot.store(0, Relaxed);
+        let entry = self.with_window(
+            key,
+            #[inline(always)]
+            |window| {
+                let mut entries = entries(window).enumerate();
+                let (at, entry) = entries.find(|(_, entry)| entry >> TAG_SHIFT == key.tag())?;
+                slot(window, at).store(0, Relaxed);
+                Some(entry)
+            },
+        )?;
         let list = if entry & ACTIVE == 0 { LruList::Inactive } else { LruList::Active };
         Some(Eviction { list, distance: (self.age(entry) as usize) << self.scale })
     }
 
-    #[inline]
-    fn slots(&self, key: Key) -> impl Iterator<Item = &'a AtomicU32> {
+    /// Calls `look` on the neighbours that may have `key`.
+    #[inline(always)]
+    fn with_window<R>(&self, key: Key, look: impl Fn(&'a [History]) -> R) -> R {
         let length = u32::try_from(self.history.len()).unwrap_or(u32::MAX);
-        let first = ((key.0 >> 32) * u64::from(length)) >> 32;
-        self.history[first as usize..].iter().take(WINDOW).flat_map(|pair| &pair.0)
+        let rest = &self.history[(((key.0 >> 32) * u64::from(length)) >> 32) as usize..];
+        // A call of its own for the usual length lets the compiler unroll that.
+        match rest.first_chunk::<WINDOW>() {
+            Some(window) => look(window),
+            None => look(rest),
+        }
     }
 
     /// In ticks.
@@ -139,4 +163,14 @@ impl<'a> Table<'a> {
     fn age(&self, entry: u32) -> u32 {
         self.now[usize::from(entry & ACTIVE != 0)].wrapping_sub(entry) & TIME
     }
+}
+
+#[inline(always)]
+fn slot(window: &[History], at: usize) -> &AtomicU32 {
+    &window[at / 2].0[at % 2]
+}
+
+#[inline(always)]
+fn entries(window: &[History]) -> impl Iterator<Item = u32> + '_ {
+    (0..2 * window.len()).map(|at| slot(window, at).load(Relaxed))
 }

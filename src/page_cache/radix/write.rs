@@ -86,6 +86,9 @@ impl Span {
     }
 }
 
+/// An empty slot of a leaf.
+pub(crate) struct Vacancy(NonNull<Node>, Span);
+
 /// The lowest level of a root that covers `index`.
 #[inline]
 fn level_for(index: usize) -> u32 {
@@ -170,6 +173,20 @@ impl<T, P: Platform> Writer<'_, T, P> {
             }
         }
         (self.node(node).present.get() & span.mask() == 0).then_some(0)
+    }
+
+    /// The usual case of an insert: the slot for an item of order 0, if it is there and vacant.
+    #[inline]
+    pub(crate) fn vacancy(&self, index: usize) -> Option<Vacancy> {
+        let (leaf, span) = (self.leaf(index)?, Span::one(index, 0));
+        (self.node(leaf).present.get() & span.mask() == 0).then_some(Vacancy(leaf, span))
+    }
+
+    /// Publishes `item`, unmarked, in what [`vacancy`](Self::vacancy) has just found.
+    #[inline]
+    pub(crate) fn occupy(&mut self, Vacancy(leaf, span): Vacancy, item: &'static T) {
+        self.fill(leaf, span, ptr::from_ref(item).cast_mut().cast());
+        self.state.covered += 1;
     }
 
     /// Publishes `item`, unmarked. `spare` is of the tree's domain, and has the nodes that
@@ -288,10 +305,10 @@ impl<T, P: Platform> Writer<'_, T, P> {
         }
     }
 
-    /// The node at the lowest level that leads to `index`, which the root covers.
+    /// The node at the lowest level that leads to `index`.
     #[inline]
     fn leaf(&self, index: usize) -> Option<NonNull<Node>> {
-        let (root, top) = self.tree.root()?;
+        let (root, top) = self.tree.root().filter(|&(_, level)| covers(level, index))?;
         let below = |node, level| child(self.node(node).slots[digit(index, level)].load(Relaxed));
         (1..top + 1).rev().try_fold(root, below)
     }

@@ -223,5 +223,5 @@ fn hooks_are_told_of_a_place_that_the_page_has_had_while_its_cache_is_dropped() 
         assert!(told.iter().all(|at| [(7, 4), (7, 5), (0, 9)].contains(at)), "{told:?}");
         told.last().copied()
     });
-    assert_eq!(told, [None, Some((0, 9)), Some((7, 4)), Some((7, 5))]);
+    assert_eq!(told, [Some((0, 9)), Some((7, 4)), Some((7, 5))]);
 }
