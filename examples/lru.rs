@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 
-//! Four threads share one LRU: each adds pages, touches some and frees others. The pages that
-//! nobody came back to are then found at the cold end.
+//! Four threads share one LRU: each adds pages, comes back to some and frees others. The rest are
+//! then found from the cold end, with their marks.
 
 #![forbid(unsafe_code)]
 
@@ -9,7 +9,7 @@ use std::error::Error;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
-use smp_mm::lru::{Lru, LruList};
+use smp_mm::lru::{History, Lru, LruList};
 use smp_mm::page::{FrameTable, Frames, Kernel, Page, PageHandle};
 
 const CPUS: usize = 4;
@@ -29,7 +29,8 @@ impl Kernel for Counter {
 
 static PAGES: [Page<Counter>; CPUS * EACH] = [const { Page::new(()) }; CPUS * EACH];
 static TABLE: FrameTable<Counter> = FrameTable::new(Counter(AtomicUsize::new(0)), 0, &PAGES);
-static LRU: Lru<Counter> = Lru::new();
+static HISTORY: [History; CPUS * EACH] = [const { History::new() }; CPUS * EACH];
+static LRU: Lru<Counter> = Lru::adaptive(&HISTORY);
 
 fn work(cpu: usize) -> Result<Vec<PageHandle<Counter>>, Box<dyn Error + Send + Sync>> {
     let mut pages = Vec::new();
@@ -38,10 +39,8 @@ fn work(cpu: usize) -> Result<Vec<PageHandle<Counter>>, Box<dyn Error + Send + S
         LRU.add(&page)?;
         pages.push(page);
     }
-    // A second access makes a page active.
-    for _ in 0..2 {
-        pages.iter().filter(|page| page.pfn() % 3 == 0).for_each(PageHandle::mark_accessed);
-    }
+    // A hit only marks its page. Reclaim acts on that later.
+    pages.iter().filter(|page| page.pfn() % 3 == 0).for_each(PageHandle::mark_accessed);
     // Dropping the last handle unlinks a page, while the other threads do the same.
     pages.retain(|page| page.pfn() % 3 != 1);
     Ok(pages)
@@ -55,8 +54,9 @@ fn main() -> Result<(), Box<dyn Error + Send + Sync>> {
 
     LRU.drain();
     let cold: Vec<_> = LRU.isolate(LruList::Inactive, usize::MAX).collect();
-    assert!(cold.iter().all(|page| page.pfn() % 3 == 2));
-    println!("{} cold pages isolated", cold.len());
+    assert_eq!(cold.len(), CPUS * EACH / 3 * 2);
+    assert!(cold.iter().all(|page| page.is_referenced() == (page.pfn() % 3 == 0)));
+    println!("{} pages isolated, half of them accessed", cold.len());
 
     drop((cold, held));
     assert_eq!(TABLE.kernel().0.load(Relaxed), CPUS * EACH);

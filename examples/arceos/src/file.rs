@@ -5,7 +5,7 @@
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use axstd::thread;
-use smp_mm::lru::Lru;
+use smp_mm::lru::{History, Lru};
 use smp_mm::page::{LockedPage, PageHandle};
 use smp_mm::page_cache::{Location, PageCache, ReclaimHooks};
 
@@ -17,7 +17,8 @@ pub const BLOCKS: usize = 256;
 /// Reclaim starts when this many frames are in use.
 const WATERMARK: usize = 64;
 
-static LRU: Lru<Memory> = Lru::new();
+static HISTORY: [History; BLOCKS] = [const { History::new() }; BLOCKS];
+static LRU: Lru<Memory> = Lru::adaptive(&HISTORY);
 static CACHE: PageCache<Memory> = PageCache::new(&RCU, 1);
 static DISK: [AtomicUsize; BLOCKS] = [const { AtomicUsize::new(0) }; BLOCKS];
 
