@@ -130,8 +130,8 @@ impl<K: Kernel> Lru<K> {
         if succeeded {
             self.set_retrying(false);
         }
-        // Release: pairs with the acquire in `outlook`.
-        self.work.writes.fetch_sub(1, Release);
+        // The page came back under a lock that `outlook` takes after it has read this count.
+        self.work.writes.fetch_sub(1, Relaxed);
     }
 
     pub(crate) fn is_retrying(&self) -> bool {
@@ -165,8 +165,7 @@ impl<K: Kernel> Lru<K> {
         let workers = work.workers.lock(&section);
         // SAFETY: the invariant.
         let mut tasks = workers.iter().map(|node| unsafe { (*node.cast::<Worker>()).task });
-        // Acquire: pairs with the release in `write_ended`.
-        let busy = match workers.len() + smp_load_acquire(&work.writes) {
+        let busy = match workers.len() + work.writes.load(Relaxed) {
             0 => Busy::Nobody,
             _ if task.is_some() && tasks.any(|worker| worker == task) => Busy::Caller,
             _ => Busy::Others,
