@@ -41,6 +41,7 @@ mod reclaim;
 pub mod sync;
 #[cfg(smp_mm_trace)]
 mod trace;
+pub mod vm;
 
 pub use platform::*;
 pub use primitives::*;
