@@ -120,6 +120,10 @@ impl<P: Platform> Rcu<P> {
         }
     }
 
+    pub(crate) fn allocator(&self) -> &'static (dyn GlobalAlloc + Sync) {
+        self.allocator
+    }
+
     /// Frees `objects` without a grace period.
     ///
     /// # Safety

@@ -1,0 +1,256 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+//! Frames: their descriptors, and their bytes in the direct map.
+//!
+//! A program or a device may write a frame at any time, so its bytes are reached as relaxed atomic
+//! words.
+
+use core::mem::{ManuallyDrop, MaybeUninit};
+use core::ops::Range;
+use core::{ptr, slice};
+
+use super::heap::{carve, room_for};
+use super::{Machine, Vm, PAGE_SIZE};
+use crate::arch::atomic::Ordering::Relaxed;
+use crate::arch::atomic::{AtomicPtr, AtomicU32, AtomicUsize, MODELLED};
+use crate::page::{FrameTable, Frames, Kernel, LockedPage, Page, PageHandle};
+
+const WORD: usize = size_of::<usize>();
+/// The words of a frame that are cleared and copied. A model follows only the first few.
+const WORDS: usize = if MODELLED { 4 } else { PAGE_SIZE / WORD };
+
+pub(super) type Handle<M> = PageHandle<Pages<M>>;
+pub(super) type Locked<M> = LockedPage<Pages<M>>;
+
+/// The layer, as the kernel of the layers below.
+pub(super) struct Pages<M: Machine>(&'static Vm<M>);
+
+impl<M: Machine> Kernel for Pages<M> {
+    type Platform = M::Platform;
+    type PageData = Data;
+
+    #[inline]
+    fn release(&self, frames: Frames) {
+        self.0.machine.free_frame(frames.pfn());
+    }
+}
+
+/// The layer's part of a descriptor. `table` and `anon` give the words their meaning.
+pub(super) struct Data {
+    pub(super) state: AtomicU32,
+    /// The number of another frame.
+    pub(super) link: AtomicU32,
+}
+
+/// What does not fit the descriptor. Neighbours share its line, so no common fault writes it.
+pub(super) struct Side {
+    pub(super) owner: AtomicPtr<()>,
+    pub(super) address: AtomicUsize,
+}
+
+/// Consecutive frames.
+pub(super) struct Run<M: Machine> {
+    table: FrameTable<Pages<M>>,
+    first: usize,
+    pages: &'static [Page<Pages<M>>],
+    sides: &'static [Side],
+    /// Invariant: the frames are mapped from here, for good.
+    memory: *mut u8,
+}
+
+// SAFETY: the pointer is to memory that any CPU may use.
+unsafe impl<M: Machine> Sync for Run<M> {}
+
+impl<M: Machine> Run<M> {
+    pub(super) const fn bytes_for(frames: usize) -> usize {
+        let arrays = room_for::<Page<Pages<M>>>(frames).saturating_add(room_for::<Side>(frames));
+        arrays.saturating_add(room_for::<Self>(1))
+    }
+
+    /// # Safety
+    ///
+    /// As [`Vm::add_memory`].
+    pub(super) unsafe fn build(
+        vm: &'static Vm<M>,
+        frames: Range<usize>,
+        mut room: &'static mut [MaybeUninit<u8>],
+    ) -> &'static Self {
+        let data = || Data { state: AtomicU32::new(0), link: AtomicU32::new(0) };
+        let side = || Side { owner: AtomicPtr::new(ptr::null_mut()), address: AtomicUsize::new(0) };
+        let pages = &*carve(&mut room, frames.len(), || Page::new(data()));
+        let sides = &*carve(&mut room, frames.len(), side);
+        let (first, memory) = (frames.start, vm.machine.direct_map(frames.start));
+        let table = || FrameTable::new(Pages(vm), first, pages);
+        &carve(&mut room, 1, || Self { table: table(), first, pages, sides, memory })[0]
+    }
+
+    pub(super) fn frames(&self) -> Range<usize> {
+        self.table.pfns()
+    }
+
+    #[inline]
+    pub(super) fn frame(&'static self, number: usize) -> Option<Frame<M>> {
+        let index = number.wrapping_sub(self.first);
+        (index < self.pages.len()).then_some(Frame { run: self, index })
+    }
+}
+
+/// Names a frame of a run. It keeps nothing alive: whoever uses the bytes has a reference to the
+/// page, or a locked entry that has one.
+pub(super) struct Frame<M: Machine> {
+    run: &'static Run<M>,
+    /// Invariant: it is within the run.
+    index: usize,
+}
+
+impl<M: Machine> Clone for Frame<M> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<M: Machine> Copy for Frame<M> {}
+
+impl<M: Machine> Frame<M> {
+    #[inline]
+    pub(super) fn vm(self) -> &'static Vm<M> {
+        self.run.table.kernel().0
+    }
+
+    #[inline]
+    pub(super) fn number(self) -> usize {
+        self.run.first + self.index
+    }
+
+    #[inline]
+    pub(super) fn data(self) -> &'static Data {
+        // SAFETY: the handle is never dropped, and only leads to the data. That lasts for good, and
+        // this layer never lends it mutably.
+        unsafe {
+            let page = ManuallyDrop::new(PageHandle::adopt(&self.run.pages[self.index]));
+            &*ptr::from_ref(page.data())
+        }
+    }
+
+    #[inline]
+    pub(super) fn side(self) -> &'static Side {
+        &self.run.sides[self.index]
+    }
+
+    /// Starts a page on a frame that the machine has just given.
+    #[inline]
+    pub(super) fn claim(self) -> Handle<M> {
+        self.data().state.store(0, Relaxed);
+        self.run.table.claim(self.number(), 0).expect("Machine misuse: the frame is in use")
+    }
+
+    /// The page that is on the frame just now.
+    pub(super) fn page(self) -> Option<Handle<M>> {
+        self.run.table.get(self.number()).ok()
+    }
+
+    /// # Safety
+    ///
+    /// The caller hands over a reference to the frame's page.
+    #[inline]
+    pub(super) unsafe fn adopt(self) -> Handle<M> {
+        // SAFETY: the caller's contract.
+        unsafe { PageHandle::adopt(&self.run.pages[self.index]) }
+    }
+
+    #[inline]
+    pub(super) fn as_ptr(self) -> *mut u8 {
+        self.run.memory.wrapping_add(self.index * PAGE_SIZE)
+    }
+
+    #[inline]
+    fn words(self) -> &'static [AtomicUsize] {
+        // SAFETY: the two invariants. Others use the words only atomically.
+        unsafe { slice::from_raw_parts(self.as_ptr().cast(), WORDS) }
+    }
+
+    /// Fills a frame that is being set up, which nothing else reads or writes, with zeros.
+    #[inline]
+    pub(super) fn clear(self) {
+        if MODELLED {
+            return self.words().iter().for_each(|word| word.store(0, Relaxed));
+        }
+        // SAFETY: the frame is mapped, and only the caller uses it.
+        unsafe { self.as_ptr().write_bytes(0, PAGE_SIZE) };
+    }
+
+    #[inline]
+    pub(super) fn copy_page(self, from: Self) {
+        for (to, from) in self.words().chunks_exact(4).zip(from.words().chunks_exact(4)) {
+            (0..4).for_each(|i| to[i].store(from[i].load(Relaxed), Relaxed));
+        }
+    }
+
+    /// Passes on each word that has some of the `len` bytes from `at`, with which bytes of the word
+    /// those are and how many came before.
+    #[inline]
+    fn each_word(
+        self,
+        at: usize,
+        len: usize,
+        mut each: impl FnMut(&AtomicUsize, Range<usize>, usize),
+    ) {
+        assert!(
+            at <= PAGE_SIZE && len <= PAGE_SIZE - at,
+            "vm misuse: the bytes pass the page's end"
+        );
+        let (mut done, mut skip) = (0, at % WORD);
+        for word in self.words().iter().skip(at / WORD) {
+            if skip == 0 && len - done >= WORD {
+                each(word, 0..WORD, done);
+                done += WORD;
+            } else if done < len {
+                let part = skip..WORD.min(skip + len - done);
+                each(word, part.clone(), done);
+                (done, skip) = (done + part.len(), 0);
+            } else {
+                break;
+            }
+        }
+    }
+
+    pub(super) fn read(self, at: usize, to: &mut [u8]) {
+        self.each_word(at, to.len(), |word, part, done| {
+            to[done..][..part.len()].copy_from_slice(&word.load(Relaxed).to_ne_bytes()[part]);
+        });
+    }
+
+    pub(super) fn write(self, at: usize, from: &[u8]) {
+        self.each_word(at, from.len(), |word, part, done| put(word, part, &from[done..]));
+    }
+
+    /// Zeroes the bytes from `at` on.
+    pub(super) fn clear_from(self, at: usize) {
+        self.each_word(at, PAGE_SIZE - at, |word, part, _| put(word, part, &[0; WORD]));
+    }
+
+    /// Copies `len` bytes from `from_at` in `from` to `at`.
+    pub(super) fn copy(self, at: usize, from: Self, from_at: usize, len: usize) {
+        let mut buffer = [0; 256];
+        for done in (0..len).step_by(buffer.len()) {
+            let part = &mut buffer[..(len - done).min(256)];
+            from.read(from_at + done, part);
+            self.write(at + done, part);
+        }
+    }
+}
+
+/// Sets `part` of `word` to the first of `bytes`, and loses no racing store to the rest.
+#[inline(always)]
+fn put(word: &AtomicUsize, part: Range<usize>, bytes: &[u8]) {
+    let with = |old: usize| {
+        let mut new = old.to_ne_bytes();
+        new[part.clone()].copy_from_slice(&bytes[..part.len()]);
+        usize::from_ne_bytes(new)
+    };
+    if part.len() == WORD {
+        word.store(with(0), Relaxed);
+    } else {
+        let _ = word.fetch_update(Relaxed, Relaxed, |old| Some(with(old)));
+    }
+}

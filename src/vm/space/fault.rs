@@ -1,0 +1,368 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+//! Page faults.
+//!
+//! A fault holds its VMA throughout. It looks at its entry under the leaf's lock; if it then lacks a
+//! frame or a page, it unlocks, gets that, keeps it, and looks again.
+
+#![forbid(unsafe_code)]
+
+use core::ops::Range;
+
+use super::area::{Area, Source};
+use super::{overlap, page_of, Access, Space};
+use crate::address_space::{self, VmaGuard};
+use crate::vm::anon::Name;
+use crate::vm::file::View;
+use crate::vm::format::Flags;
+use crate::vm::frame::{Frame, Handle, Locked};
+use crate::vm::io::lock_page;
+use crate::vm::swap::Slot;
+use crate::vm::table::{around, Leaf, Pte, BORROWED, WRITABLE};
+use crate::vm::{Abort, Error, FaultError, Machine, Vm, PAGE_SIZE};
+
+/// A read fault also maps the cached pages of its aligned window of this size.
+const AROUND: usize = 16 * PAGE_SIZE;
+
+/// A use of a slot, and its page. The page is unlocked first, so that the last use can free it.
+type Swapped<M> = (Locked<M>, Slot<M>);
+
+/// Why a look at the entry did not settle it.
+enum Lack<'a, M: Machine> {
+    Frame,
+    Slot(Slot<M>),
+    /// The file's page, locked if it is for a shared write.
+    Page(&'a View<M>),
+    PastEnd,
+}
+
+pub(super) struct Fault<'a, M: Machine> {
+    vm: &'static Vm<M>,
+    area: &'a Area<M>,
+    vma: Range<usize>,
+    address: usize,
+    access: Access,
+    /// The entry must get an exclusive page.
+    own: bool,
+    abort: Abort<'a>,
+    /// A new page, and whether it is zeroed.
+    spare: Option<(Frame<M>, Handle<M>, bool)>,
+    swapped: Option<Swapped<M>>,
+    /// Keeps the file's page cached.
+    kept: Option<Handle<M>>,
+    locked: Option<Locked<M>>,
+    /// The entry had a frame already, so this CPU may have cached it.
+    was_mapped: bool,
+}
+
+impl<M: Machine> Space<M> {
+    /// Handles a page fault of this CPU's. After `Ok`, the program tries its access again.
+    ///
+    /// It waits for no change to another mapping. It may reclaim, and sleep for I/O.
+    ///
+    /// # Errors
+    ///
+    /// Why the access cannot be made. [`FaultError::signal`] says what Linux would send.
+    #[inline]
+    #[doc(alias = "handle_mm_fault")]
+    pub fn fault(&self, address: usize, access: Access) -> Result<(), FaultError> {
+        self.handle(page_of(address), access, None)
+    }
+
+    /// As [`fault`](Self::fault), but it asks `abort` before it sleeps for I/O, for memory or for a
+    /// change to the map.
+    ///
+    /// # Errors
+    ///
+    /// Also [`FaultError::Aborted`] if that returns `true`.
+    pub fn fault_abortable(
+        &self,
+        address: usize,
+        access: Access,
+        abort: &dyn Fn() -> bool,
+    ) -> Result<(), FaultError> {
+        self.handle(page_of(address), access, Some(abort))
+    }
+
+    fn handle(&self, address: usize, access: Access, abort: Abort<'_>) -> Result<(), FaultError> {
+        let vma = self.lock_vma(address, access, abort)?;
+        let mut fault = Fault::new(self.vm(), &vma, vma.range(), address, access, abort);
+        drop(fault.resolve(self)?);
+        if fault.was_mapped {
+            self.vm().machine.flush_local(address);
+        }
+        Ok(())
+    }
+
+    /// Holds the VMA that allows `access` to the page at `address`, growing a stack if need be.
+    #[inline]
+    pub(super) fn lock_vma(
+        &self,
+        address: usize,
+        access: Access,
+        abort: Abort<'_>,
+    ) -> Result<VmaGuard<'_, Area<M>, M::Platform>, FaultError> {
+        let map = &self.0.map;
+        let failed = |error| match error {
+            address_space::Error::Aborted => FaultError::Aborted,
+            _ => FaultError::OutOfMemory,
+        };
+        while self.0.user.contains(&address) {
+            match abort.map_or_else(|| map.fault(address), |it| map.fault_abortable(address, it)) {
+                Ok(vma) if vma.mode.allows(access) => return Ok(vma),
+                Ok(_) => return Err(FaultError::Denied),
+                Err(address_space::Error::Unmapped) => {
+                    let vmas = abort.map_or_else(|| Ok(map.write()), |it| map.write_abortable(it));
+                    if !self.grow_stack(&mut vmas.map_err(failed)?, address) {
+                        break;
+                    }
+                }
+                Err(error) => return Err(failed(error)),
+            }
+        }
+        Err(FaultError::Unmapped)
+    }
+
+    /// Faults in the page at `address`, and runs `with` while its entry allows `access`. With `own`,
+    /// the page of a private mapping is exclusive.
+    pub(super) fn with_entry<R>(
+        &self,
+        address: usize,
+        access: Access,
+        own: bool,
+        with: impl FnOnce(&Leaf<M>) -> R,
+    ) -> Result<R, FaultError> {
+        let vma = self.lock_vma(address, access, None)?;
+        let mut fault = Fault::new(self.vm(), &vma, vma.range(), address, access, None);
+        fault.own |= own && !vma.mode.shared;
+        let leaf = fault.resolve(self)?;
+        Ok(with(&leaf))
+    }
+
+    /// If a fork shares the entry's page, gives it its own. The caller has locked the VMA of `area`.
+    pub(super) fn unshare(
+        &self,
+        area: &Area<M>,
+        table: Frame<M>,
+        address: usize,
+    ) -> Result<(), Error> {
+        let is_shared = |leaf: &Leaf<M>| {
+            leaf.page(address).is_some_and(|it| it.frame.is_anonymous() && !it.frame.is_exclusive())
+        };
+        if !matches!(Pte::peek(table, address), Pte::Page(..)) {
+            return Ok(());
+        }
+        let mut fault = Fault::new(self.vm(), area, address..address, address, Access::Read, None);
+        fault.own = true;
+        loop {
+            let mut leaf = Leaf::lock_held(table);
+            if !is_shared(&leaf) || fault.look(&mut leaf).is_ok() {
+                return Ok(());
+            }
+            drop(leaf);
+            fault.get_spare()?;
+        }
+    }
+}
+
+impl<'a, M: Machine> Fault<'a, M> {
+    #[inline]
+    fn new(
+        vm: &'static Vm<M>,
+        area: &'a Area<M>,
+        vma: Range<usize>,
+        address: usize,
+        access: Access,
+        abort: Abort<'a>,
+    ) -> Self {
+        let own = access == Access::Write && !area.mode.shared;
+        let (spare, swapped, kept, locked) = (None, None, None, None);
+        Self {
+            vm,
+            area,
+            vma,
+            address,
+            access,
+            own,
+            abort,
+            spare,
+            swapped,
+            kept,
+            locked,
+            was_mapped: false,
+        }
+    }
+
+    /// Returns the leaf, locked, with an entry that allows the access.
+    #[inline]
+    fn resolve(&mut self, space: &Space<M>) -> Result<Leaf<M>, FaultError> {
+        let table = space.0.tables.leaf_for(self.address, self.abort).map_err(FaultError::of)?;
+        // The commonest fault clears its page before it takes the lock.
+        if self.own
+            && matches!(self.area.source, Source::Zeros)
+            && Pte::peek(table, self.address) == Pte::Empty
+        {
+            self.spare =
+                self.vm.take_frame().inspect(|it| it.clear()).map(|it| (it, it.claim(), true));
+        }
+        loop {
+            let mut leaf = Leaf::lock_held(table);
+            let Err(lack) = self.look(&mut leaf) else { return Ok(leaf) };
+            drop(leaf);
+            self.get(lack)?;
+        }
+    }
+
+    #[inline]
+    fn look(&mut self, leaf: &mut Leaf<M>) -> Result<(), Lack<'a, M>> {
+        let (address, flags, entry) =
+            (self.address, self.area.mode.flags(), leaf.get(self.address));
+        self.was_mapped = matches!(entry, Pte::Page(..));
+        match (entry, &self.area.source) {
+            (Pte::Swapped(slot), _) => return self.swap_in(leaf, slot),
+            (Pte::Page(_, old), _) if !old.contains(BORROWED) => return self.use_page(leaf),
+            (_, Source::File(view)) => return self.map_file(leaf, view),
+            (Pte::Page(..), Source::Frames { .. }) => leaf.update(address, |_| flags),
+            (_, Source::Frames { shift, device, .. }) => {
+                let frame = shift.wrapping_add(address / PAGE_SIZE);
+                leaf.map_borrowed(address, frame, device.flags(self.area.mode));
+            }
+            _ if self.own => return self.map_copy(leaf, None),
+            (Pte::Page(..), Source::Zeros) => leaf.update(address, |_| flags - WRITABLE),
+            (_, Source::Zeros) => {
+                leaf.map_borrowed(address, self.vm.zero_frame(), flags - WRITABLE)
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives the entry a new page: a copy of `from`, or zeros.
+    #[inline]
+    fn map_copy(&mut self, leaf: &mut Leaf<M>, from: Option<Frame<M>>) -> Result<(), Lack<'a, M>> {
+        let free = || self.vm.take_frame().map(|frame| (frame, frame.claim(), false));
+        let (frame, page, zeroed) = self.spare.take().or_else(free).ok_or(Lack::Frame)?;
+        match from {
+            Some(from) => frame.copy_page(from),
+            None if zeroed => {}
+            None => frame.clear(),
+        }
+        leaf.map_anonymous(self.address, frame, page, self.area.mode.flags());
+        Ok(())
+    }
+
+    /// The entry has a page.
+    fn use_page(&mut self, leaf: &mut Leaf<M>) -> Result<(), Lack<'a, M>> {
+        let page = leaf.page(self.address).expect("the entry has a page");
+        let (frame, mut writable) = (page.frame, page.flags.contains(Flags::WRITE));
+        if frame.is_exclusive() {
+            writable = true;
+        } else if self.own {
+            // Any other entry, a flush still to come, the swap cache and reclaim have references.
+            if !frame.is_anonymous() || page.ref_count() != 1 {
+                return self.map_copy(leaf, Some(frame));
+            }
+            frame.rename(leaf.home(self.address));
+            writable = true;
+        } else if let Some(view) =
+            self.area.view().filter(|_| self.access == Access::Write && !writable)
+        {
+            self.dirty(&page, view)?;
+            writable = true;
+        }
+        let flags = self.area.mode.flags();
+        leaf.update(self.address, |_| if writable { flags } else { flags - WRITABLE });
+        Ok(())
+    }
+
+    /// Makes a file's `page` dirty. Its lock keeps a write-back away until the entry is writable.
+    fn dirty(&self, page: &Handle<M>, view: &'a View<M>) -> Result<(), Lack<'a, M>> {
+        let page =
+            self.locked.as_ref().filter(|locked| ***locked == *page).ok_or(Lack::Page(view))?;
+        page.mark_dirty();
+        Ok(())
+    }
+
+    fn map_file(&mut self, leaf: &mut Leaf<M>, view: &'a View<M>) -> Result<(), Lack<'a, M>> {
+        let (address, flags, pages) = (self.address, self.area.mode.flags(), view.file.pages());
+        let index =
+            Some(view.index_of(address)).filter(|&index| index < pages).ok_or(Lack::PastEnd)?;
+        let page = view.file.cached_page(index).ok_or(Lack::Page(view))?;
+        if self.own {
+            page.mark_accessed();
+            return self.map_copy(leaf, Some(self.vm.frame_of(&page)));
+        } else if self.access == Access::Write {
+            self.dirty(&page, view)?;
+            leaf.map(address, page, flags);
+            return Ok(());
+        }
+        leaf.map(address, page, flags - WRITABLE);
+        let window = address & !(AROUND - 1)..(address | (AROUND - 1)).saturating_add(1);
+        let window = overlap(&overlap(&window, &self.vma), &around::<M>(address, 1));
+        for address in window.step_by(PAGE_SIZE).filter(|&it| view.index_of(it) < pages) {
+            let is_empty = leaf.get(address) == Pte::Empty;
+            if let Some(page) =
+                is_empty.then(|| view.file.cached_page(view.index_of(address))).flatten()
+            {
+                leaf.map(address, page, flags - WRITABLE);
+            }
+        }
+        Ok(())
+    }
+
+    /// Our use of the slot keeps it from being reused, so the same number means the same data.
+    #[cold]
+    fn swap_in(&mut self, leaf: &mut Leaf<M>, number: usize) -> Result<(), Lack<'a, M>> {
+        let Some((page, slot)) = self.swapped.as_ref().filter(|(_, slot)| slot.number() == number)
+        else {
+            return Err(Lack::Slot(self.vm.slot_of_entry(number)));
+        };
+        let (address, frame, flags) =
+            (self.address, self.vm.frame_of(page), self.area.mode.flags());
+        let shared = Name::Shared { family: leaf.tables().family, address };
+        // The entry and we; the cache and we.
+        if slot.users() == 2 && page.ref_count() == 2 && page.remove_from_cache().is_ok() {
+            frame.rename(leaf.home(address));
+            leaf.map(address, Handle::clone(page), flags);
+        } else if self.own || ![Name::Unmapped, shared].contains(&frame.name()) {
+            self.map_copy(leaf, Some(frame))?;
+        } else {
+            frame.rename(shared);
+            leaf.map(address, Handle::clone(page), flags - WRITABLE);
+        }
+        self.swapped = None;
+        Ok(())
+    }
+
+    fn get_spare(&mut self) -> Result<(), Error> {
+        let frame = self.vm.allocate_frame(self.abort)?;
+        self.spare = Some((frame, frame.claim(), false));
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn get(&mut self, lack: Lack<'a, M>) -> Result<(), FaultError> {
+        // No page stays locked while we wait, and reclaim may have those that we kept.
+        (self.swapped, self.locked, self.kept) = (None, None, None);
+        match lack {
+            Lack::PastEnd => return Err(FaultError::PastEnd),
+            Lack::Frame => self.get_spare(),
+            Lack::Slot(slot) => {
+                let page = slot.page(self.vm, self.abort).and_then(|it| lock_page(it, self.abort));
+                page.map(|page| self.swapped = Some((page, slot)))
+            }
+            Lack::Page(view) => self.get_page(view),
+        }
+        .map_err(FaultError::of)
+    }
+
+    fn get_page(&mut self, view: &View<M>) -> Result<(), Error> {
+        let index = view.index_of(self.address);
+        let page = view.file.page(index, self.abort)?;
+        if self.access == Access::Write && !self.own {
+            self.locked = view.file.lock_for_write(index, page, self.abort)?;
+        } else {
+            self.kept = Some(page);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+//! `fork`.
+
+#![forbid(unsafe_code)]
+
+use core::ops::Range;
+
+use super::area::{Area, Mode};
+use super::Space;
+use crate::arch::atomic::Ordering::Relaxed;
+use crate::vm::anon::Name;
+use crate::vm::error::Lower;
+use crate::vm::frame::Handle;
+use crate::vm::heap::Shared;
+use crate::vm::table::{Gather, Leaf, Pte, Tables, BORROWED, MLOCKED, WRITABLE};
+use crate::vm::{Error, Machine, PAGE_SIZE};
+
+impl<M: Machine> Space<M> {
+    /// A new space with the same mappings. Private pages are shared until either side writes, but a
+    /// pinned one is copied at once. Nothing in the child is locked in memory.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::OutOfMemory`].
+    pub fn fork(&self) -> Result<Self, Error> {
+        let (vm, ours) = (self.vm(), &self.0.tables);
+        let tables = Tables::new(vm, ours.kernel(), ours.family)?;
+        let tables = Shared::new(vm.rcu, || tables)?;
+        let mut vmas = self.0.map.write();
+        let map = vmas.fork(|_, area| {
+            Ok(Some(Area {
+                mode: Mode { locked: false, ..area.mode },
+                ..area.copy(Some(&tables))?
+            }))
+        });
+        let words =
+            [&self.0.heap[0], &self.0.heap[1], &self.0.stack_limit].map(|it| it.load(Relaxed));
+        let child = Self::new(map.map_err(Lower::raise)?, tables, self.0.user.clone(), words)?;
+
+        // The child finds a file's pages by faulting. No leaf is locked while it gets its tables.
+        let copied = || vmas.iter().filter(|(_, area)| !area.mode.shared || area.is_device());
+        for (mut rest, _) in copied() {
+            while let Some((_, part)) = ours.next_leaf(&mut rest) {
+                child.0.tables.leaf_for(part.start, None)?;
+            }
+        }
+        let (mut gather, mut has_pins) = (Gather::new(vm), false);
+        for (range, _) in copied() {
+            ours.change_in(&mut gather, range, |leaf, part| {
+                child.0.tables.change(part, |to, part| has_pins |= share(leaf, to, part));
+            });
+        }
+        drop(gather);
+        if has_pins {
+            copied().try_for_each(|(range, _)| self.copy_pinned(&child, range))?;
+        }
+        Ok(child)
+    }
+
+    /// Gives `child` a copy of each page that [`share`] has left exclusive.
+    fn copy_pinned(&self, child: &Self, mut rest: Range<usize>) -> Result<(), Error> {
+        let vm = self.vm();
+        while let Some((table, part)) = self.0.tables.next_leaf(&mut rest) {
+            let theirs = child.0.tables.leaf_for(part.start, None)?;
+            let is_left = |&address: &usize| {
+                Pte::peek(table, address) != Pte::Empty && Pte::peek(theirs, address) == Pte::Empty
+            };
+            for address in part.step_by(PAGE_SIZE).filter(is_left) {
+                let frame = vm.allocate_frame(None)?;
+                let (copy, mut leaf) = (frame.claim(), Leaf::lock_held(table));
+                let mut to = Leaf::lock_held(theirs);
+                // Its pin may have ended, and the page gone to swap.
+                if share(&mut leaf, &mut to, address..address + PAGE_SIZE) {
+                    let page = leaf.page(address).expect("the entry has a pinned page");
+                    frame.copy_page(page.frame);
+                    to.map_anonymous(address, frame, copy, page.flags - MLOCKED);
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Gives `to` the anonymous pages, slots and borrowed frames that `from` has in `range`. It leaves
+/// out pinned pages, and says whether there are any.
+fn share<M: Machine>(from: &mut Leaf<M>, to: &mut Leaf<M>, range: Range<usize>) -> bool {
+    let (vm, family, mut has_pins) = (from.tables().vm, from.tables().family, false);
+    for address in range.step_by(PAGE_SIZE) {
+        match from.get(address) {
+            Pte::Empty | Pte::Migrating => {}
+            Pte::Swapped(slot) => to.map_slot(address, vm.slot_of_entry(slot)),
+            Pte::Page(frame, flags) if flags.contains(BORROWED) => {
+                to.map_borrowed(address, frame, flags)
+            }
+            Pte::Page(..) => {
+                let Some(page) = from.page(address).filter(|it| it.frame.is_anonymous()) else {
+                    continue;
+                };
+                if page.frame.is_pinned() {
+                    has_pins = true;
+                    continue;
+                } else if page.frame.is_exclusive() {
+                    page.frame.rename(Name::Shared { family, address });
+                }
+                to.map(address, Handle::clone(&page), page.flags - WRITABLE - MLOCKED);
+                from.update(address, |flags| flags - WRITABLE);
+            }
+        }
+    }
+    has_pins
+}

@@ -1,0 +1,398 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+//! A locked leaf table: the only code that changes an entry, or drops what one owns.
+//!
+//! The lock is held until the flush that a change needs is over. So whoever gets the lock knows that
+//! no TLB grants more than the entries do, and nobody ever sees a flush that is pending.
+//!
+//! A writable entry has its dirty bit set, and its page is dirty already or in no cache. So hardware
+//! changes only the accessed bit, and a plain store can lose no more than that.
+
+use core::marker::PhantomData;
+use core::mem::{self, ManuallyDrop};
+use core::ops::{Deref, Range};
+use core::ptr;
+
+use super::{index, Tables};
+use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::page::Releaser;
+use crate::primitives::wait::{address, flag_and_sleep, wake_all};
+use crate::vm::anon::Name;
+use crate::vm::format::{Entry, Flags, Format};
+use crate::vm::frame::{Frame, Handle};
+use crate::vm::machine::Flush;
+use crate::vm::swap::Slot;
+use crate::vm::{Machine, Vm, PAGE_SIZE};
+
+// The `state` of a live leaf's descriptor. That of any other frame has neither of the lowest bits.
+const UNLOCKED: u32 = 1;
+const LOCKED: u32 = 2;
+const WAITERS: u32 = 1 << 31;
+
+/// The entry owns no reference: it maps the zero page, or a frame of the kernel's choosing.
+pub(in crate::vm) const BORROWED: Flags = Flags::SOFTWARE_0;
+/// The entry keeps its page in memory.
+pub(in crate::vm) const MLOCKED: Flags = Flags::SOFTWARE_1;
+pub(in crate::vm) const WRITABLE: Flags = Flags::WRITE.with(Flags::DIRTY, true);
+pub(in crate::vm) const RIGHTS: Flags = WRITABLE.with(Flags::READ, true).with(Flags::EXECUTE, true);
+
+/// What an entry holds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::vm) enum Pte {
+    Empty,
+    /// A frame, and unless it is [`BORROWED`] a reference to its page.
+    Page(usize, Flags),
+    /// A use of a swap slot.
+    Swapped(usize),
+    /// An [`MLOCKED`] page of a file is being migrated. It is as good as empty.
+    Migrating,
+}
+
+impl Pte {
+    #[inline]
+    fn decode<M: Machine>(word: usize) -> Self {
+        match M::Format::decode(word) {
+            Entry::Empty => Self::Empty,
+            Entry::Page { frame, flags } => Self::Page(frame, flags),
+            Entry::Absent(number) => number.checked_sub(1).map_or(Self::Migrating, Self::Swapped),
+        }
+    }
+
+    #[inline]
+    fn encode<M: Machine>(self) -> usize {
+        M::Format::encode(match self {
+            Self::Empty => Entry::Empty,
+            Self::Page(frame, flags) => Entry::Page { frame, flags },
+            Self::Swapped(slot) => Entry::Absent(slot + 1),
+            Self::Migrating => Entry::Absent(0),
+        })
+    }
+
+    /// A look without the lock, which is only a hint.
+    #[inline]
+    pub(in crate::vm) fn peek<M: Machine>(table: Frame<M>, address: usize) -> Self {
+        Self::decode::<M>(table.load(address, 0))
+    }
+}
+
+/// The page of an entry, for as long as that cannot change.
+pub(in crate::vm) struct Mapped<'a, M: Machine> {
+    page: ManuallyDrop<Handle<M>>,
+    pub(in crate::vm) frame: Frame<M>,
+    pub(in crate::vm) flags: Flags,
+    leaf: PhantomData<&'a Leaf<M>>,
+}
+
+impl<M: Machine> Deref for Mapped<'_, M> {
+    type Target = Handle<M>;
+
+    #[inline]
+    fn deref(&self) -> &Handle<M> {
+        &self.page
+    }
+}
+
+/// Holds the lock of a live leaf. Dropping it flushes, frees what was unmapped, and unlocks.
+///
+/// Methods take the address of a page that the leaf covers.
+pub(in crate::vm) struct Leaf<M: Machine> {
+    table: Frame<M>,
+    /// The indices of the entries that a TLB may have in an older form.
+    stale: Range<u16>,
+    /// Among these, entries that own a page but lack `USER` wait for the flush to be freed.
+    doomed: Range<u16>,
+}
+
+#[inline]
+fn widen(range: &mut Range<u16>, index: usize) {
+    let index = index as u16;
+    let start = if range.start == range.end { index } else { range.start.min(index) };
+    *range = start..range.end.max(index + 1);
+}
+
+impl<M: Machine> Leaf<M> {
+    /// Makes the empty `table` a leaf of `tables`, for the addresses from `start`.
+    pub(super) fn create(table: Frame<M>, tables: &Tables<M>, start: usize) {
+        table.side().owner.store(ptr::from_ref(tables).cast_mut().cast(), Relaxed);
+        table.side().address.store(start, Relaxed);
+        // Release: pairs with the acquire in `attempt`.
+        table.data().state.store(UNLOCKED, Release);
+    }
+
+    #[inline]
+    fn attempt(table: Frame<M>) -> Result<Self, u32> {
+        // Acquire: pairs with the releases in `create` and `unlock`.
+        table.data().state.compare_exchange(UNLOCKED, LOCKED, Acquire, Relaxed)?;
+        Ok(Self { table, stale: 0..0, doomed: 0..0 })
+    }
+
+    pub(super) fn try_lock(table: Frame<M>) -> Option<Self> {
+        Self::attempt(table).ok()
+    }
+
+    /// Locks whatever leaf is in the frame now, if any is.
+    #[inline]
+    pub(super) fn lock(table: Frame<M>) -> Option<Self> {
+        loop {
+            match Self::attempt(table) {
+                Ok(leaf) => return Some(leaf),
+                Err(seen) if seen & LOCKED == 0 => return None,
+                Err(seen) => {
+                    flag_and_sleep::<M::Platform>(&table.data().state, seen, WAITERS, false)
+                }
+            }
+        }
+    }
+
+    /// Locks a leaf that the caller keeps alive. Only a space's writer may already have another.
+    #[inline]
+    pub(in crate::vm) fn lock_held(table: Frame<M>) -> Self {
+        Self::lock(table).expect("the leaf is kept alive")
+    }
+
+    #[inline]
+    fn unlock(&self, state: u32) {
+        let word = &self.table.data().state;
+        // Release: pairs with the acquire in `attempt`.
+        if word.swap(state, Release) & WAITERS != 0 {
+            wake_all::<M::Platform>(address(word));
+        }
+    }
+
+    /// Ends the life of an empty leaf.
+    pub(super) fn kill(self) {
+        ManuallyDrop::new(self).unlock(0);
+    }
+
+    #[inline]
+    pub(super) fn is(&self, table: Frame<M>) -> bool {
+        self.table.number() == table.number()
+    }
+
+    /// Whether dropping it would do no more than unlock.
+    #[inline]
+    pub(super) fn is_settled(&self) -> bool {
+        self.stale.is_empty() && self.doomed.is_empty()
+    }
+
+    #[inline]
+    fn vm(&self) -> &'static Vm<M> {
+        self.table.vm()
+    }
+
+    #[inline]
+    pub(in crate::vm) fn tables(&self) -> &Tables<M> {
+        // SAFETY: a space kills each leaf, under its lock, before it lets go of its tables.
+        unsafe { &*self.table.side().owner.load(Relaxed).cast() }
+    }
+
+    #[inline]
+    pub(in crate::vm) fn address_of(&self, index: usize) -> usize {
+        self.table.side().address.load(Relaxed) + index * PAGE_SIZE
+    }
+
+    /// The name of an exclusive page at `address`.
+    #[inline]
+    pub(in crate::vm) fn home(&self, address: usize) -> Name {
+        Name::Exclusive { table: self.table.number(), index: index::<M>(address, 0) }
+    }
+
+    #[inline]
+    pub(in crate::vm) fn get(&self, address: usize) -> Pte {
+        Pte::peek(self.table, address)
+    }
+
+    /// The page that the entry owns a reference to, if it does.
+    #[inline]
+    pub(in crate::vm) fn page(&self, address: usize) -> Option<Mapped<'_, M>> {
+        let Pte::Page(frame, flags) = self.get(address) else { return None };
+        let frame = (!flags.contains(BORROWED)).then(|| self.vm().frame(frame))?;
+        // SAFETY: the entry keeps its reference while we are borrowed, and this is never dropped.
+        let page = ManuallyDrop::new(unsafe { frame.adopt() });
+        Some(Mapped { page, frame, flags, leaf: PhantomData })
+    }
+
+    /// Writes an entry that had the flags `old`, and notes whether that needs a flush.
+    #[inline(always)]
+    fn set(&mut self, address: usize, old: Flags, new: Pte) {
+        let mut kept = Flags::NONE;
+        if let Pte::Page(frame, flags) = new {
+            kept = flags;
+            if (flags - old).contains(Flags::EXECUTE) {
+                self.vm().machine.sync_code(frame);
+            }
+        }
+        self.table.store(address, 0, new.encode::<M>());
+        if (old - kept) & RIGHTS != Flags::NONE {
+            widen(&mut self.stale, index::<M>(address, 0));
+        }
+    }
+
+    /// Empties the entry, at once and with a flush if it has a frame.
+    #[inline]
+    fn vacate(&mut self, address: usize) {
+        if self.get(address) != Pte::Empty {
+            self.unmap(address..address + PAGE_SIZE);
+            self.settle();
+        }
+    }
+
+    /// Makes the entry map `page`. What it had goes first: break, flush, make.
+    #[inline]
+    pub(in crate::vm) fn map(&mut self, address: usize, page: Handle<M>, flags: Flags) {
+        self.vacate(address);
+        if flags.contains(MLOCKED) {
+            page.set_unevictable(true);
+        }
+        let flags = (flags | Flags::USER) - BORROWED;
+        self.set(address, Flags::NONE, Pte::Page(page.into_pfn(), flags));
+    }
+
+    /// As [`map`](Self::map), for the new `page` in `frame`, which becomes anonymous and exclusive.
+    #[inline]
+    pub(in crate::vm) fn map_anonymous(
+        &mut self,
+        address: usize,
+        frame: Frame<M>,
+        page: Handle<M>,
+        flags: Flags,
+    ) {
+        frame.rename(self.home(address));
+        let _ = self.vm().lru.add(&page);
+        self.map(address, page, flags);
+    }
+
+    /// As [`map`](Self::map), for the zero page or a frame that the kernel has vouched for.
+    pub(in crate::vm) fn map_borrowed(&mut self, address: usize, frame: usize, flags: Flags) {
+        self.vacate(address);
+        self.set(address, Flags::NONE, Pte::Page(frame, (flags | BORROWED) - MLOCKED));
+    }
+
+    /// As [`map`](Self::map), for a page in swap.
+    pub(in crate::vm) fn map_slot(&mut self, address: usize, slot: Slot<M>) {
+        self.vacate(address);
+        self.set(address, Flags::NONE, Pte::Swapped(slot.into_number()));
+    }
+
+    /// Changes the rights, the accessed bit or [`MLOCKED`] of the entry's frame, if it has one.
+    #[inline]
+    pub(in crate::vm) fn update(&mut self, address: usize, change: impl FnOnce(Flags) -> Flags) {
+        let Pte::Page(frame, old) = self.get(address) else { return };
+        let free = (RIGHTS | Flags::ACCESSED).with(MLOCKED, !old.contains(BORROWED));
+        let new = (old - free) | (change(old) & free);
+        if new.contains(MLOCKED) != old.contains(MLOCKED) {
+            // If another entry locks the page too, reclaim finds that and sets the flag again.
+            self.page(address).inspect(|page| page.set_unevictable(new.contains(MLOCKED)));
+        }
+        if new != old {
+            self.set(address, old, Pte::Page(frame, new));
+        }
+    }
+
+    /// Empties the entries in `range`. Their pages are let go after the flush.
+    #[inline]
+    pub(in crate::vm) fn unmap(&mut self, range: Range<usize>) {
+        for address in range.step_by(PAGE_SIZE) {
+            match self.get(address) {
+                Pte::Empty => {}
+                Pte::Page(_, flags) if flags.contains(BORROWED) => {
+                    self.set(address, flags, Pte::Empty)
+                }
+                Pte::Page(frame, flags) => {
+                    self.set(address, flags, Pte::Page(frame, flags - RIGHTS - Flags::USER));
+                    widen(&mut self.doomed, index::<M>(address, 0));
+                }
+                Pte::Swapped(slot) => {
+                    self.set(address, Flags::NONE, Pte::Empty);
+                    drop(Slot::from_number(self.vm(), slot));
+                }
+                Pte::Migrating => self.set(address, Flags::NONE, Pte::Empty),
+            }
+        }
+    }
+
+    /// Takes the entry's page out, for reclaim or migration, and leaves `slot` if there is one.
+    ///
+    /// The caller keeps the page locked, and so alive, until this leaf is dropped.
+    pub(in crate::vm) fn evict(&mut self, address: usize, slot: Option<Slot<M>>) {
+        let Some(Mapped { page, flags, .. }) = self.page(address) else { return };
+        let new = match slot {
+            Some(slot) => Pte::Swapped(slot.into_number()),
+            None if flags.contains(MLOCKED) => Pte::Migrating,
+            None => Pte::Empty,
+        };
+        self.set(address, flags, new);
+        if flags.contains(MLOCKED) {
+            page.set_unevictable(false);
+        }
+        drop(ManuallyDrop::into_inner(page));
+    }
+
+    /// Moves the entries in `range` to the empty ones from `to`, which are in `target` or else in
+    /// this leaf. It flushes before either can be unlocked.
+    pub(in crate::vm) fn shift(
+        &mut self,
+        range: Range<usize>,
+        mut target: Option<&mut Self>,
+        to: usize,
+    ) {
+        for (from, to) in range.step_by(PAGE_SIZE).zip((0..).map(|page| to + page * PAGE_SIZE)) {
+            let (entry, page) = (self.get(from), self.page(from).map(|page| page.frame));
+            let flags = match entry {
+                Pte::Empty => continue,
+                Pte::Page(_, flags) => flags,
+                _ => Flags::NONE,
+            };
+            self.set(from, flags, Pte::Empty);
+            let target = target.as_deref_mut().unwrap_or(self);
+            target.set(to, flags, entry);
+            if let Some(page) = page.filter(|page| page.is_anonymous()) {
+                page.rename(target.home(to));
+            }
+        }
+        self.settle();
+    }
+
+    /// Leaves it to `flush` to bring the TLBs up to date. That must run before the leaf is dropped.
+    #[inline]
+    pub(super) fn add_stale(&mut self, flush: &mut Flush) {
+        let stale = mem::take(&mut self.stale);
+        if !stale.is_empty() {
+            let range = self.address_of(stale.start.into())..self.address_of(stale.end.into());
+            flush.add(&self.tables().cpus, range);
+        }
+    }
+
+    /// Flushes, and then frees what was unmapped.
+    #[inline(never)]
+    pub(in crate::vm) fn settle(&mut self) {
+        let mut flush = Flush::new();
+        self.add_stale(&mut flush);
+        flush.run(&self.vm().machine);
+
+        let mut releaser = Releaser::new();
+        for index in mem::take(&mut self.doomed) {
+            let address = self.address_of(index.into());
+            let doomed = self.page(address).filter(|page| !page.flags.contains(Flags::USER));
+            let Some(Mapped { page, frame, flags, .. }) = doomed else { continue };
+            self.set(address, Flags::NONE, Pte::Empty);
+            if flags.contains(MLOCKED) {
+                page.set_unevictable(false);
+            }
+            if flags.contains(Flags::ACCESSED) && !frame.is_anonymous() {
+                page.mark_accessed();
+            }
+            releaser.put(ManuallyDrop::into_inner(page));
+        }
+    }
+}
+
+impl<M: Machine> Drop for Leaf<M> {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.is_settled() {
+            self.settle();
+        }
+        self.unlock(UNLOCKED);
+    }
+}
