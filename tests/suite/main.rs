@@ -16,6 +16,8 @@ board::suite! {
     adaptive,
     address_space,
     arch,
+    #[cfg(any(target_arch = "riscv32", target_arch = "riscv64"))]
+    formats,
     intrusive,
     list,
     locks,

@@ -19,6 +19,7 @@ registry! { COMMANDS: [Subcommand] = COMMAND in
     arceos,
     bench,
     cargo,
+    conform,
     demo,
     fmt,
     hits,

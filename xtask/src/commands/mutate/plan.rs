@@ -46,6 +46,10 @@ impl Plan {
         for dir in ["arch", "src"] {
             for path in sources::find(&root.join(dir), &["rs"])? {
                 let file = path.strip_prefix(root)?.to_string_lossy().replace('\\', "/");
+                // The simulated machine is hardware, and no model runs it.
+                if file.starts_with("src/vm/sim/") {
+                    continue;
+                }
                 let own: Vec<_> = moves.extract_if(.., |it| it.file == file).collect();
                 plan.add(&file, &read(&file)?, &own).map_err(|error| format!("{file}: {error}"))?;
             }
