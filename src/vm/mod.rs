@@ -29,7 +29,8 @@ pub use io::{Backing, Io};
 pub use machine::{Flush, Machine, MAX_CPUS};
 pub use memory::{Usage, Vm};
 pub use space::{
-    Access, Advice, Counts, Device, Entered, FutexKey, Mmap, Pinned, Protection, Region, Remap, Space,
+    Access, Advice, Counts, Device, Entered, FutexKey, Mmap, Pinned, Protection, Region, Remap,
+    Space,
 };
 
 /// The bytes in a page, a frame or a table.

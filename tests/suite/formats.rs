@@ -24,10 +24,15 @@ fn agrees<F: Format>() {
         for set in 0..1 << BITS.len() {
             let chosen = BITS.iter().enumerate().filter(|(index, _)| set >> index & 1 != 0);
             let readable = (Flags::READ, table | PTEFlags::R.bits());
-            let (flags, word) = chosen.fold(readable, |(flags, word), (_, (flag, bit))| (flags | *flag, word | bit.bits()));
+            let (flags, word) = chosen.fold(readable, |(flags, word), (_, (flag, bit))| {
+                (flags | *flag, word | bit.bits())
+            });
             assert_eq!(F::encode(Entry::Page { frame, flags }), word);
             // Software's bits are none that the crate knows.
-            let marked = F::encode(Entry::Page { frame, flags: flags | Flags::SOFTWARE_0 | Flags::SOFTWARE_1 });
+            let marked = F::encode(Entry::Page {
+                frame,
+                flags: flags | Flags::SOFTWARE_0 | Flags::SOFTWARE_1,
+            });
             assert_eq!(marked ^ word, 0x3ff & !PTEFlags::all().bits());
         }
     }

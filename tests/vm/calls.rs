@@ -61,8 +61,9 @@ fn a_store_to_a_write_only_mapping_completes() {
 #[test]
 fn past_a_files_end_are_zeros_and_then_a_bus_error() {
     on_each_machine(|world| {
-        for map in [Mmap::shared, Mmap::private] {
+        for shared in [false, true] {
             let (mut process, (file, _)) = (world.process(), world.file(&[9; 100]));
+            let map = if shared { Mmap::shared } else { Mmap::private };
             process.mmap(map(&file, 0, 2 * P).fixed(AT)).unwrap();
             assert_eq!([99, 100, P - 1].map(|at| process.load(AT + at)), [Ok(9), Ok(0), Ok(0)]);
             assert_eq!(process.load(AT + P).map_err(|error| error.signal()), Err(libc::SIGBUS));
@@ -109,8 +110,15 @@ fn a_file_can_be_written_from_and_read_into_its_own_untouched_page() {
         for writes in [false, true] {
             let (mut process, (file, _)) = (world.process(), world.file(&bytes));
             process.mmap(Mmap::shared(&file, 0, P).fixed(AT)).unwrap();
-            let done = if writes { process.write_file(&file, 100, AT + 5, 10) } else { process.read_file(&file, 5, AT + 100, 10) };
-            assert_eq!((done, process.load(AT + 100), process.load(AT + 110)), (Ok(10), Ok(5), Ok(110)));
+            let done = if writes {
+                process.write_file(&file, 100, AT + 5, 10)
+            } else {
+                process.read_file(&file, 5, AT + 100, 10)
+            };
+            assert_eq!(
+                (done, process.load(AT + 100), process.load(AT + 110)),
+                (Ok(10), Ok(5), Ok(110))
+            );
         }
     });
 }
@@ -120,11 +128,16 @@ fn only_a_private_mapping_of_a_read_only_file_can_become_writable() {
     on_each_machine(|world| {
         let (mut process, file) = (world.process(), world.file(&[9; P]).0.read_only());
         process.mmap(Mmap::shared(&file, 0, P).protection(Protection::READ).fixed(AT)).unwrap();
-        process.mmap(Mmap::private(&file, 0, P).protection(Protection::READ).fixed(AT + P)).unwrap();
+        process
+            .mmap(Mmap::private(&file, 0, P).protection(Protection::READ).fixed(AT + P))
+            .unwrap();
         let writable = Protection::READ | Protection::WRITE;
         assert_eq!(errno(process.mprotect(AT, P, writable)), Some(EACCES));
         process.mprotect(AT + P, P, writable).unwrap();
-        assert_eq!((process.store(AT, 1), process.store(AT + P, 1)), (Err(FaultError::Denied), Ok(())));
+        assert_eq!(
+            (process.store(AT, 1), process.store(AT + P, 1)),
+            (Err(FaultError::Denied), Ok(()))
+        );
         assert_eq!(process.load(AT), Ok(9));
     });
 }
@@ -154,7 +167,10 @@ fn growing_the_first_of_two_merged_mappings_spares_the_second() {
 
         assert_eq!(errno(process.mremap(AT, P, 2 * P, Remap::InPlace)), Some(ENOMEM));
         let moved = process.mremap(AT, P, 2 * P, Remap::MayMove).unwrap();
-        assert_eq!([moved, moved + P, AT + P, AT].map(|at| process.load(at)), [Ok(1), Ok(0), Ok(2), Err(FaultError::Unmapped)]);
+        assert_eq!(
+            [moved, moved + P, AT + P, AT].map(|at| process.load(at)),
+            [Ok(1), Ok(0), Ok(2), Err(FaultError::Unmapped)]
+        );
     });
 }
 

@@ -15,7 +15,12 @@ const ELSEWHERE: usize = 1 << 40;
 fn family(world: &World) -> [Process; 2] {
     let (mut process, (file, _)) = (world.process(), world.file(&[9; 8 * P]));
     let len = 4 * P;
-    let maps = [Mmap::anonymous(len), Mmap::private(&file, 0, len), Mmap::shared(&file, len as u64, len), Mmap::shared_anonymous(len)];
+    let maps = [
+        Mmap::anonymous(len),
+        Mmap::private(&file, 0, len),
+        Mmap::shared(&file, len as u64, len),
+        Mmap::shared_anonymous(len),
+    ];
     for (map, at) in maps.into_iter().zip(AREAS) {
         process.mmap(map.fixed(at)).unwrap();
         (0..3).for_each(|page| process.store(at + page * P, 1 + page as u8).unwrap());
@@ -30,14 +35,26 @@ fn fail_each_allocation(call: impl Fn(&Process) -> Result<(), i32>) {
         let world = World::new(Options::new(64), 64);
         let mut family = family(&world);
         let (maps, made) = (format!("{:?}", family[1].space), AtomicUsize::new(0));
-        world.vm.machine().intercept(move |event| !matches!(event, Event::Frame | Event::Heap) || made.fetch_add(1, Relaxed) < allowed);
-        let Err(errno) = call(&family[1]) else { return assert!(allowed > 0, "the call allocates nothing") };
-        assert_eq!((errno, format!("{:?}", family[1].space)), (libc::ENOMEM, maps), "after {allowed}");
+        world.vm.machine().intercept(move |event| {
+            !matches!(event, Event::Frame | Event::Heap) || made.fetch_add(1, Relaxed) < allowed
+        });
+        let Err(errno) = call(&family[1]) else {
+            return assert!(allowed > 0, "the call allocates nothing");
+        };
+        assert_eq!(
+            (errno, format!("{:?}", family[1].space)),
+            (libc::ENOMEM, maps),
+            "after {allowed}"
+        );
 
         world.vm.machine().intercept(|_| true);
         for process in &mut family {
             for (at, last) in AREAS.into_iter().zip([0, 9, 9, 0]) {
-                assert_eq!([0, 1, 2, 3].map(|page| process.load(at + page * P)), [1, 2, 3, last].map(Ok), "after {allowed}");
+                assert_eq!(
+                    [0, 1, 2, 3].map(|page| process.load(at + page * P)),
+                    [1, 2, 3, last].map(Ok),
+                    "after {allowed}"
+                );
                 process.store(at + 1, 1).unwrap();
             }
             assert_eq!(process.load(ELSEWHERE), Err(FaultError::Unmapped));
@@ -61,9 +78,13 @@ fn fork_survives_the_failure_of_each_allocation() {
 #[test]
 fn mremap_survives_the_failure_of_each_allocation() {
     for at in AREAS {
-        fail_each_allocation(|process| errno(process.mremap(at + P, 2 * P, 3 * P, Remap::Fixed(ELSEWHERE))));
+        fail_each_allocation(|process| {
+            errno(process.mremap(at + P, 2 * P, 3 * P, Remap::Fixed(ELSEWHERE)))
+        });
     }
-    fail_each_allocation(|process| errno(process.mremap(AREAS[0], 3 * P, 2 * P, Remap::Fixed(AREAS[1] + P))));
+    fail_each_allocation(|process| {
+        errno(process.mremap(AREAS[0], 3 * P, 2 * P, Remap::Fixed(AREAS[1] + P)))
+    });
 }
 
 #[test]
@@ -71,7 +92,9 @@ fn mprotect_munmap_and_mmap_survive_the_failure_of_each_allocation() {
     for at in AREAS {
         fail_each_allocation(|process| errno(process.mprotect(at + P, 2 * P, Protection::NONE)));
         fail_each_allocation(|process| errno(process.munmap(at + P, 2 * P)));
-        fail_each_allocation(|process| errno(process.mmap(Mmap::shared_anonymous(P).fixed(at + P))));
+        fail_each_allocation(|process| {
+            errno(process.mmap(Mmap::shared_anonymous(P).fixed(at + P)))
+        });
     }
 }
 
@@ -80,7 +103,13 @@ fn a_fault_survives_the_failure_of_each_allocation() {
     let [private, file, _, shared] = AREAS;
     for at in [private, private + P, private + 3 * P, file, file + 3 * P, shared + 3 * P] {
         fail_each_allocation(|process| {
-            process.fault(at, Access::Write).map_err(|error| if error == FaultError::OutOfMemory { libc::ENOMEM } else { 0 })
+            process.fault(at, Access::Write).map_err(|error| {
+                if error == FaultError::OutOfMemory {
+                    libc::ENOMEM
+                } else {
+                    0
+                }
+            })
         });
     }
 }
@@ -123,7 +152,9 @@ fn a_full_disk_refuses_the_first_shared_store() {
     on_each_machine(|world| {
         let (mut process, (file, disk)) = (world.process(), world.file(&[9; P]));
         process.mmap(Mmap::shared(&file, 0, P).fixed(AT)).unwrap();
-        disk.intercept(|request| if request == Request::Reserve(0) { Reply::Fail } else { Reply::Now });
+        disk.intercept(
+            |request| if request == Request::Reserve(0) { Reply::Fail } else { Reply::Now },
+        );
         assert_eq!(process.store(AT, 1).map_err(|error| error.signal()), Err(libc::SIGBUS));
         assert_eq!((file.write(0, &[1]), process.load(AT)), (Err(Error::DiskFull), Ok(9)));
     });
@@ -134,7 +165,8 @@ fn a_fault_is_out_of_memory_only_once_memory_and_swap_are_full() {
     let world = World::new(Options::new(64), 100);
     let mut process = world.process();
     process.mmap(Mmap::anonymous(200 * P).fixed(AT)).unwrap();
-    let stored = (0..200).take_while(|&page| process.store(AT + page * P, page as u8).is_ok()).count();
+    let stored =
+        (0..200).take_while(|&page| process.store(AT + page * P, page as u8).is_ok()).count();
     assert_eq!(process.store(AT + stored * P, 1), Err(FaultError::OutOfMemory));
     // All but the zero page and four tables.
     assert_eq!(stored, 64 - 5 + 100);

@@ -163,7 +163,11 @@ impl Gate {
     /// Waits until a thread is held.
     pub fn reached(&self) -> Closed<'_> {
         let closed = Closed(self);
-        let waited = self.changed.wait_timeout_while(self.state.lock().unwrap(), Duration::from_secs(100), |state| !state.0);
+        let waited = self.changed.wait_timeout_while(
+            self.state.lock().unwrap(),
+            Duration::from_secs(100),
+            |state| !state.0,
+        );
         assert!(!waited.unwrap().1.timed_out(), "no thread reached the gate");
         closed
     }

@@ -126,7 +126,10 @@ fn a_table_outlives_a_walk_that_is_in_it() {
             assert!(matches!(load.join().unwrap(), Ok(1) | Err(FaultError::Unmapped)));
         });
         // The page and three tables.
-        assert_eq!((world.counts().free_frames, walker.load(AT)), (free + 4, Err(FaultError::Unmapped)));
+        assert_eq!(
+            (world.counts().free_frames, walker.load(AT)),
+            (free + 4, Err(FaultError::Unmapped))
+        );
     });
 }
 
@@ -139,14 +142,23 @@ fn a_page_that_mremap_moves_is_not_freed_while_its_old_address_is_cached() {
             scope(|threads| {
                 threads.spawn(|| space.mremap(AT, P, P, Remap::Fixed(2 * AT)).unwrap());
                 let _closed = gate.reached();
-                ends(&threads.spawn(|| if truncates { file.truncate(0).unwrap() } else { _ = world.vm.reclaim(64) }));
+                ends(&threads.spawn(|| {
+                    if truncates {
+                        file.truncate(0).unwrap()
+                    } else {
+                        _ = world.vm.reclaim(64)
+                    }
+                }));
                 // The TLB still has it, unless the other thread has flushed too.
                 let load = threads.spawn(|| process.load(AT));
                 if ends(&load) {
                     assert!(matches!(load.join().unwrap(), Ok(1) | Err(FaultError::Unmapped)));
                 }
             });
-            assert_eq!(process.load(2 * AT), if truncates { Err(FaultError::PastEnd) } else { Ok(1) });
+            assert_eq!(
+                process.load(2 * AT),
+                if truncates { Err(FaultError::PastEnd) } else { Ok(1) }
+            );
         });
     }
 }
@@ -188,7 +200,10 @@ fn a_call_that_finds_an_entry_gone_to_reclaim_still_waits_for_the_flush() {
                 ends(&threads.spawn(|| {
                     call(&process);
                     assert_eq!(process.store(AT + 1, 2), expected);
-                    assert!(expected.is_err() || (process.load(AT), process.load(AT + 1)) == (Ok(0), Ok(2)));
+                    assert!(
+                        expected.is_err()
+                            || (process.load(AT), process.load(AT + 1)) == (Ok(0), Ok(2))
+                    );
                 }));
             });
         });

@@ -89,11 +89,19 @@ impl Worker<'_> {
         let in_child = area >= PRIVATE && self.rng.u32(..4) == 0;
         let view = self.child.as_mut().filter(|_| in_child).unwrap_or(&mut self.view);
         let (process, known) = (&mut view.process, &mut view.words[area][page]);
-        let (at, how, mut word) = (view.starts[area] + page * P + 8 * self.number, self.rng.u32(..16), [0; 8]);
-        let loaded = if how == 0 { process.copy_from(at, &mut word) } else { process.cpu.load(at, &mut word) };
+        let (at, how, mut word) =
+            (view.starts[area] + page * P + 8 * self.number, self.rng.u32(..16), [0; 8]);
+        let loaded = if how == 0 {
+            process.copy_from(at, &mut word)
+        } else {
+            process.cpu.load(at, &mut word)
+        };
         if excuse_fault(loaded)?.is_some() {
             if word != known.to_ne_bytes() {
-                return Err(format!("a wrong word in area {area}: {:#x} for {known:#x}", u64::from_ne_bytes(word)));
+                return Err(format!(
+                    "a wrong word in area {area}: {:#x} for {known:#x}",
+                    u64::from_ne_bytes(word)
+                ));
             }
             self.accesses += 1;
         }
@@ -115,8 +123,14 @@ impl Worker<'_> {
         let View { process, starts, words } = &mut self.view;
         let start = starts[OWN];
         match self.rng.u32(..4) {
-            0 => _ = excuse(process.madvise(start + page * P, P, Advice::DontNeed))?.map(|()| words[OWN][page] = 0),
-            1 => _ = excuse(process.mmap(Mmap::anonymous(LEN).fixed(start)))?.map(|_| words[OWN].fill(0)),
+            0 => {
+                _ = excuse(process.madvise(start + page * P, P, Advice::DontNeed))?
+                    .map(|()| words[OWN][page] = 0)
+            }
+            1 => {
+                _ = excuse(process.mmap(Mmap::anonymous(LEN).fixed(start)))?
+                    .map(|_| words[OWN].fill(0))
+            }
             2 => {
                 // One place is in the leaf table that all use, and the other has tables to itself.
                 let near = own_area(self.number);
@@ -133,7 +147,13 @@ impl Worker<'_> {
                     if process.store(start + page * P, 1) != Err(FaultError::Denied) {
                         return Err("a wrong store, to a read-only page".into());
                     }
-                    while excuse(process.mprotect(start, LEN, Protection::READ | Protection::WRITE))?.is_none() {}
+                    while excuse(process.mprotect(
+                        start,
+                        LEN,
+                        Protection::READ | Protection::WRITE,
+                    ))?
+                    .is_none()
+                    {}
                 }
             }
         }
@@ -143,7 +163,10 @@ impl Worker<'_> {
     /// A page of that file starts with 0 or with its number, and is gone once it is cut off.
     fn use_cut_file(&mut self, page: usize) -> Result<(), String> {
         let (process, at, mark) = (&mut self.view.process, CUT + page * P, page as u8 + 1);
-        if self.number == 0 && self.rng.bool() && excuse(self.cut.truncate((page * P) as u64))?.is_some() {
+        if self.number == 0
+            && self.rng.bool()
+            && excuse(self.cut.truncate((page * P) as u64))?.is_some()
+        {
             if process.load(at).is_ok() {
                 return Err("a wrong load, from past the end".into());
             }
@@ -151,20 +174,29 @@ impl Worker<'_> {
         }
         let written = match self.rng.bool() {
             true => process.store(at, mark),
-            false if self.number == 0 => excuse(self.cut.write((page * P) as u64, &[mark])).map(|_| Ok(()))?,
+            false if self.number == 0 => {
+                excuse(self.cut.write((page * P) as u64, &[mark])).map(|_| Ok(()))?
+            }
             false => Ok(()),
         };
         match written.and_then(|()| process.load(at)) {
-            Ok(byte) if byte != 0 && byte != mark => Err(format!("a wrong byte in the file that is cut: {byte:#x}")),
+            Ok(byte) if byte != 0 && byte != mark => {
+                Err(format!("a wrong byte in the file that is cut: {byte:#x}"))
+            }
             Err(FaultError::PastEnd) => Ok(()),
             other => excuse_fault(other).map(drop),
         }
     }
 
     fn fork(&mut self) -> Result<(), String> {
-        let View { process, starts, words } = self.child.as_ref().filter(|_| self.rng.bool()).unwrap_or(&self.view);
+        let View { process, starts, words } =
+            self.child.as_ref().filter(|_| self.rng.bool()).unwrap_or(&self.view);
         let space = excuse(process.fork())?;
-        self.child = space.map(|space| View { process: self.world.enter(&space), starts: *starts, words: *words });
+        self.child = space.map(|space| View {
+            process: self.world.enter(&space),
+            starts: *starts,
+            words: *words,
+        });
         Ok(())
     }
 }
@@ -192,9 +224,15 @@ fn inject(world: &World, disks: &[&Disk], on: bool) {
 
 /// Runs `steps` steps in each thread, and returns the first thing that went wrong.
 fn run(world: &World, steps: usize) -> Result<(), String> {
-    let [(file, disk), (copied, original), (cut, cut_disk)] = [0, 7, 0].map(|byte| world.file(&[byte; LEN]));
+    let [(file, disk), (copied, original), (cut, cut_disk)] =
+        [0, 7, 0].map(|byte| world.file(&[byte; LEN]));
     let first = world.process();
-    let maps = [Mmap::shared(&file, 0, LEN), Mmap::shared_anonymous(LEN), Mmap::anonymous(LEN), Mmap::private(&copied, 0, LEN)];
+    let maps = [
+        Mmap::shared(&file, 0, LEN),
+        Mmap::shared_anonymous(LEN),
+        Mmap::anonymous(LEN),
+        Mmap::private(&copied, 0, LEN),
+    ];
     for (area, map) in maps.into_iter().enumerate() {
         first.mmap(map.fixed(AT + area * LEN)).unwrap();
     }
@@ -205,7 +243,8 @@ fn run(world: &World, steps: usize) -> Result<(), String> {
         let process = world.enter(&spaces[number % 2]);
         let mut starts = [FILE, SHARED, PRIVATE, COPIED, OWN].map(|area| AT + area * LEN);
         starts[OWN] = process.mmap(Mmap::anonymous(LEN).fixed(own_area(number))).unwrap();
-        let view = View { process, starts, words: [0, 0, 0, ORIGINAL, 0].map(|word| [word; PAGES]) };
+        let view =
+            View { process, starts, words: [0, 0, 0, ORIGINAL, 0].map(|word| [word; PAGES]) };
         Worker { world, cut: &cut, number, rng: Rng::new(), view, child: None, accesses: 0 }
     };
     let mut workers: Vec<_> = (0..THREADS).map(worker).collect();
@@ -215,10 +254,12 @@ fn run(world: &World, steps: usize) -> Result<(), String> {
     inject(world, &disks, true);
     let outcome = scope(|threads| {
         let work = |worker: &mut Worker| {
-            let outcome = (0..steps).take_while(|_| !failed.load(Relaxed)).try_for_each(|_| worker.step());
+            let outcome =
+                (0..steps).take_while(|_| !failed.load(Relaxed)).try_for_each(|_| worker.step());
             outcome.inspect_err(|_| failed.store(true, Relaxed))
         };
-        let running: Vec<_> = workers.iter_mut().map(|worker| threads.spawn(move || work(worker))).collect();
+        let running: Vec<_> =
+            workers.iter_mut().map(|worker| threads.spawn(move || work(worker))).collect();
         while running.iter().any(|thread| !thread.is_finished()) {
             if !complete() {
                 thread::sleep(Duration::from_micros(100));
@@ -241,7 +282,9 @@ fn run(world: &World, steps: usize) -> Result<(), String> {
             }
         }
     }
-    workers.iter_mut().try_for_each(|worker| (0..5 * PAGES).try_for_each(|index| worker.access(index / PAGES, index % PAGES)))
+    workers.iter_mut().try_for_each(|worker| {
+        (0..5 * PAGES).try_for_each(|index| worker.access(index / PAGES, index % PAGES))
+    })
 }
 
 #[test]

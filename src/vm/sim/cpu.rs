@@ -43,7 +43,11 @@ impl<F: Format> Cpu<F> {
     /// # Errors
     ///
     /// [`Error::Invalid`] if there is no such CPU, and [`Error::Busy`] if it is in a space.
-    pub fn enter(vm: &'static Vm<Sim<F>>, space: &Space<Sim<F>>, number: usize) -> Result<Self, Error> {
+    pub fn enter(
+        vm: &'static Vm<Sim<F>>,
+        space: &Space<Sim<F>>,
+        number: usize,
+    ) -> Result<Self, Error> {
         let sim = vm.machine();
         if number >= sim.mmu.cpus() {
             return Err(Error::Invalid);
@@ -57,18 +61,24 @@ impl<F: Format> Cpu<F> {
 
     /// Loads the bytes at `address`.
     pub fn load(&mut self, address: usize, to: &mut [u8]) -> Result<(), FaultError> {
-        self.access(address, to.len(), Access::Read, &mut |frame, at, part| frame.read(at, &mut to[part]))
+        self.access(address, to.len(), Access::Read, &mut |frame, at, part| {
+            frame.read(at, &mut to[part])
+        })
     }
 
     /// Stores bytes at `address`.
     pub fn store(&mut self, address: usize, from: &[u8]) -> Result<(), FaultError> {
-        self.access(address, from.len(), Access::Write, &mut |frame, at, part| frame.write(at, &from[part]))
+        self.access(address, from.len(), Access::Write, &mut |frame, at, part| {
+            frame.write(at, &from[part])
+        })
     }
 
     /// Fetches the instructions at `address`, through a cache that only
     /// [`sync_code`](crate::vm::Machine::sync_code) brings up to date.
     pub fn fetch(&mut self, address: usize, to: &mut [u8]) -> Result<(), FaultError> {
-        self.access(address, to.len(), Access::Execute, &mut |frame, at, part| frame.fetch(at, &mut to[part]))
+        self.access(address, to.len(), Access::Execute, &mut |frame, at, part| {
+            frame.fetch(at, &mut to[part])
+        })
     }
 
     /// What the tables hold for `address`. It ignores the TLB, and changes nothing.
@@ -89,7 +99,10 @@ impl<F: Format> Cpu<F> {
             let address = start.wrapping_add(done);
             let at = address % PAGE_SIZE;
             let end = len.min(done + PAGE_SIZE - at);
-            while mmu.access::<F>(self.number, address, access, &mut |frame| make(frame, at, done..end)).is_none() {
+            while mmu
+                .access::<F>(self.number, address, access, &mut |frame| make(frame, at, done..end))
+                .is_none()
+            {
                 self.sim.faults.fetch_add(1, Relaxed);
                 let outer = FAULTING.replace(Some((mmu, self.number)));
                 let outcome = self.space.fault(address, access);

@@ -55,7 +55,8 @@ impl Disk {
     /// A disk that starts with `bytes`.
     pub fn new(bytes: &[u8]) -> Self {
         let disk = Self::default();
-        lock(&disk.0.pages).extend((0..).step_by(PAGE_SIZE).zip(bytes.chunks(PAGE_SIZE).map(<[u8]>::to_vec)));
+        lock(&disk.0.pages)
+            .extend((0..).step_by(PAGE_SIZE).zip(bytes.chunks(PAGE_SIZE).map(<[u8]>::to_vec)));
         disk
     }
 
@@ -132,6 +133,8 @@ impl<M: Machine> Backing<M> for Disk {
 
 impl fmt::Debug for Disk {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Disk").field("pending", &lock(&self.0.pending).len()).finish_non_exhaustive()
+        f.debug_struct("Disk")
+            .field("pending", &lock(&self.0.pending).len())
+            .finish_non_exhaustive()
     }
 }

@@ -48,10 +48,16 @@ pub(super) struct Held {
 
 impl Memory {
     pub(super) fn new(frames: usize) -> Self {
-        let garbage = || Bytes([const { AtomicUsize::new(usize::from_ne_bytes([GARBAGE; WORD])) }; PAGE_SIZE / WORD]);
+        let garbage = || {
+            Bytes(
+                [const { AtomicUsize::new(usize::from_ne_bytes([GARBAGE; WORD])) };
+                    PAGE_SIZE / WORD],
+            )
+        };
         let bytes = (0..frames).map(|_| garbage()).collect::<Vec<_>>().leak();
         let states = (0..frames).map(|_| State::default()).collect::<Vec<_>>().leak();
-        let memory = Self { bytes, states, free: Mutex::default(), freed_in_use: AtomicUsize::new(0) };
+        let memory =
+            Self { bytes, states, free: Mutex::default(), freed_in_use: AtomicUsize::new(0) };
         lock(&memory.free).extend(memory.runs().into_iter().flatten().rev());
         memory
     }
@@ -63,7 +69,10 @@ impl Memory {
 
     fn index(&self, frame: usize) -> usize {
         let [low, high] = self.runs();
-        assert!(low.contains(&frame) || high.contains(&frame), "machine check: there is no frame {frame:#x}");
+        assert!(
+            low.contains(&frame) || high.contains(&frame),
+            "machine check: there is no frame {frame:#x}"
+        );
         frame - FIRST - if frame < low.end { 0 } else { HOLE }
     }
 
@@ -80,7 +89,10 @@ impl Memory {
 
     pub(super) fn free(&self, frame: usize) {
         let state = &self.states[self.index(frame)];
-        assert!(state.allocated.swap(false, Relaxed), "machine check: frame {frame:#x} is freed twice");
+        assert!(
+            state.allocated.swap(false, Relaxed),
+            "machine check: frame {frame:#x} is freed twice"
+        );
         state.life.fetch_add(1, Relaxed);
         if state.holders.load(Relaxed) != 0 {
             self.freed_in_use.fetch_add(1, Relaxed);

@@ -51,7 +51,12 @@ fn index<F: Format>(page: usize, level: u32) -> usize {
 }
 
 impl Mmu {
-    pub(super) fn new(memory: Memory, cpus: usize, hardware_bits: bool, events: &'static Hook<Event, bool>) -> Self {
+    pub(super) fn new(
+        memory: Memory,
+        cpus: usize,
+        hardware_bits: bool,
+        events: &'static Hook<Event, bool>,
+    ) -> Self {
         Self {
             memory,
             cpus: (0..cpus).map(|_| Mutex::default()).collect(),
@@ -85,9 +90,11 @@ impl Mmu {
     /// The leaf table for `page`, by a walk from the root.
     fn walk<F: Format>(&self, caches: &Caches, page: usize) -> Option<Held> {
         let below = |table: &Held, level| {
-            F::decode_table(table.entry(F::INDEX_BITS, index::<F>(page, level))).map(|frame| self.memory.hold(frame))
+            F::decode_table(table.entry(F::INDEX_BITS, index::<F>(page, level)))
+                .map(|frame| self.memory.hold(frame))
         };
-        let top = below(caches.root.as_ref().filter(|_| page < F::END / PAGE_SIZE)?, F::LEVELS - 1)?;
+        let top =
+            below(caches.root.as_ref().filter(|_| page < F::END / PAGE_SIZE)?, F::LEVELS - 1)?;
         (1..F::LEVELS - 1).rev().try_fold(top, |table, level| below(&table, level))
     }
 
@@ -95,22 +102,32 @@ impl Mmu {
     pub(super) fn entry<F: Format>(&self, cpu: usize, address: usize) -> Entry {
         let (caches, page) = (lock(&self.cpus[cpu]), address / PAGE_SIZE);
         let table = self.walk::<F>(&caches, page);
-        table.map_or(Entry::Empty, |table| F::decode(table.entry(F::INDEX_BITS, index::<F>(page, 0))))
+        table.map_or(Entry::Empty, |table| {
+            F::decode(table.entry(F::INDEX_BITS, index::<F>(page, 0)))
+        })
     }
 
     /// Makes a user-mode access to the frame at `address`. `None` is a page fault.
-    pub(super) fn access<F: Format>(&self, cpu: usize, address: usize, access: Access, make: &mut dyn FnMut(&Held)) -> Option<()> {
+    pub(super) fn access<F: Format>(
+        &self,
+        cpu: usize,
+        address: usize,
+        access: Access,
+        make: &mut dyn FnMut(&Held),
+    ) -> Option<()> {
         let (rights, marks) = match access {
             Access::Read => (Flags::READ | Flags::USER, Flags::ACCESSED),
-            Access::Write => (Flags::READ | Flags::USER | Flags::WRITE, Flags::ACCESSED | Flags::DIRTY),
+            Access::Write => {
+                (Flags::READ | Flags::USER | Flags::WRITE, Flags::ACCESSED | Flags::DIRTY)
+            }
             Access::Execute => (Flags::READ | Flags::USER | Flags::EXECUTE, Flags::ACCESSED),
         };
         let (mut caches, page) = (lock(&self.cpus[cpu]), address / PAGE_SIZE);
         match caches.pages.get(&page) {
             Some((frame, flags)) if flags.contains(rights | marks) => {
- make(frame);
- return Some(());
- }
+                make(frame);
+                return Some(());
+            }
             // A translation that refuses stays, and faults until it is flushed.
             Some((_, flags)) if !flags.contains(rights) || !self.hardware_bits => return None,
             _ => {}
@@ -126,7 +143,7 @@ impl Mmu {
         if table.is_stale() {
             // A freed table leads anywhere: here, to itself.
             make(table);
- return Some(());
+            return Some(());
         }
         let (frame, flags) = loop {
             let word = table.entry(F::INDEX_BITS, slot);
@@ -137,7 +154,12 @@ impl Mmu {
             if !flags.contains(rights) || !self.hardware_bits {
                 return None;
             }
-            if table.exchange(F::INDEX_BITS, slot, word, F::encode(Entry::Page { frame, flags: flags | marks })) {
+            if table.exchange(
+                F::INDEX_BITS,
+                slot,
+                word,
+                F::encode(Entry::Page { frame, flags: flags | marks }),
+            ) {
                 break (frame, flags | marks);
             }
         };
@@ -150,7 +172,11 @@ impl Mmu {
     pub(super) fn flush(&self, cpus: Vec<usize>, range: Range<usize>, tables: bool) {
         self.flushes.fetch_add(1, Relaxed);
         self.cpus_flushed.fetch_add(cpus.len(), Relaxed);
-        let asked = Shootdown { cpus, pages: range.start / PAGE_SIZE..range.end.div_ceil(PAGE_SIZE), tables };
+        let asked = Shootdown {
+            cpus,
+            pages: range.start / PAGE_SIZE..range.end.div_ceil(PAGE_SIZE),
+            tables,
+        };
         let due = match self.broken.load(Relaxed).then(|| lock(&self.sabotage)).as_deref_mut() {
             Some((Flushes::Dropped, _)) => None,
             Some((Flushes::Delayed, delayed)) => delayed.replace(asked),
@@ -171,7 +197,9 @@ impl Mmu {
                 caches.pages.remove(&page);
             }
             if *tables {
-                caches.tables.retain(|&first, &mut (_, end)| end <= pages.start || pages.end <= first);
+                caches
+                    .tables
+                    .retain(|&first, &mut (_, end)| end <= pages.start || pages.end <= first);
             }
         }
     }

@@ -155,13 +155,15 @@ impl<F: Format> Sim<F> {
         let events = forever(Hook::default());
         let heap = forever(Heap::new(events));
         let rcu = forever(Rcu::new(heap));
-        let mmu = Mmu::new(Memory::new(options.frames), options.cpus, options.hardware_bits, events);
+        let mmu =
+            Mmu::new(Memory::new(options.frames), options.cpus, options.hardware_bits, events);
         let history: Vec<_> = (0..options.frames).map(|_| History::new()).collect();
         let sim = Self { mmu, events, heap, rcu, faults: AtomicUsize::new(0), format: PhantomData };
         let vm = forever(Vm::new(sim, rcu, history.leak()));
         lock(&BOOTED).push(vm);
         for run in vm.machine().mmu.memory.runs() {
-            let descriptors = std::vec![MaybeUninit::uninit(); Vm::<Self>::bytes_for(run.len())].leak();
+            let descriptors =
+                std::vec![MaybeUninit::uninit(); Vm::<Self>::bytes_for(run.len())].leak();
             // SAFETY: the run is this machine's memory, which nothing else uses.
             unsafe { vm.add_memory(run, descriptors) }.expect("Sim misuse: too many frames");
         }
@@ -241,6 +243,8 @@ unsafe impl<F: Format> Machine for Sim<F> {
 
 impl<F> fmt::Debug for Sim<F> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Sim").field("free_frames", &self.mmu.memory.free_frames()).finish_non_exhaustive()
+        f.debug_struct("Sim")
+            .field("free_frames", &self.mmu.memory.free_frames())
+            .finish_non_exhaustive()
     }
 }

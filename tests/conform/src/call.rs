@@ -39,29 +39,97 @@ pub struct Step {
 
 #[derive(Clone, Copy, Debug)]
 pub enum Call {
-    Mmap { at: usize, len: usize, protection: i32, source: Source, shared: bool, place: Place, populate: bool },
-    Munmap { at: usize, len: usize },
-    Mprotect { at: usize, len: usize, protection: i32 },
-    Mremap { at: usize, len: usize, new_len: usize, to: Move },
-    Brk { at: usize },
-    Madvise { at: usize, len: usize, advice: i32 },
-    Mlock { at: usize, len: usize },
-    Munlock { at: usize, len: usize },
-    Msync { at: usize, len: usize },
-    Mincore { at: usize, len: usize },
+    Mmap {
+        at: usize,
+        len: usize,
+        protection: i32,
+        source: Source,
+        shared: bool,
+        place: Place,
+        populate: bool,
+    },
+    Munmap {
+        at: usize,
+        len: usize,
+    },
+    Mprotect {
+        at: usize,
+        len: usize,
+        protection: i32,
+    },
+    Mremap {
+        at: usize,
+        len: usize,
+        new_len: usize,
+        to: Move,
+    },
+    Brk {
+        at: usize,
+    },
+    Madvise {
+        at: usize,
+        len: usize,
+        advice: i32,
+    },
+    Mlock {
+        at: usize,
+        len: usize,
+    },
+    Munlock {
+        at: usize,
+        len: usize,
+    },
+    Msync {
+        at: usize,
+        len: usize,
+    },
+    Mincore {
+        at: usize,
+        len: usize,
+    },
     /// Loads every byte of `pages` pages, up to the first signal.
-    Load { at: usize, pages: usize },
+    Load {
+        at: usize,
+        pages: usize,
+    },
     /// Stores a word at `at` and at the same place in the next pages, up to the first signal.
-    Store { at: usize, pages: usize, value: u64 },
+    Store {
+        at: usize,
+        pages: usize,
+        value: u64,
+    },
     /// The kernel reads the program's memory, within one page.
-    CopyIn { at: usize, len: usize },
+    CopyIn {
+        at: usize,
+        len: usize,
+    },
     /// The kernel writes it.
-    CopyOut { at: usize, len: usize, value: u64 },
-    Read { file: usize, offset: usize, len: usize },
-    Write { file: usize, offset: usize, len: usize, value: u64 },
-    Truncate { file: usize, len: usize },
-    Fsync { file: usize },
-    Fork { child: usize },
+    CopyOut {
+        at: usize,
+        len: usize,
+        value: u64,
+    },
+    Read {
+        file: usize,
+        offset: usize,
+        len: usize,
+    },
+    Write {
+        file: usize,
+        offset: usize,
+        len: usize,
+        value: u64,
+    },
+    Truncate {
+        file: usize,
+        len: usize,
+    },
+    Fsync {
+        file: usize,
+    },
+    Fork {
+        child: usize,
+    },
     Exit,
 }
 
@@ -126,7 +194,10 @@ impl Call {
     /// Whether Linux may have done a part of it when it fails.
     pub fn may_half_apply(&self) -> bool {
         use Call::*;
-        matches!(self, Mprotect { .. } | Mremap { .. } | Madvise { .. } | Mlock { .. } | Munlock { .. })
+        matches!(
+            self,
+            Mprotect { .. } | Mremap { .. } | Madvise { .. } | Mlock { .. } | Munlock { .. }
+        )
     }
 }
 
@@ -165,7 +236,9 @@ impl Outcome {
     /// Adds `bytes` to the digest. A change in any one word changes it.
     pub fn absorb(&mut self, bytes: &[u8]) {
         let (words, rest) = bytes.as_chunks();
-        let mut mix = |word: u64| self.digest = (self.digest.rotate_left(23) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let mut mix = |word: u64| {
+            self.digest = (self.digest.rotate_left(23) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+        };
         words.iter().for_each(|word| mix(u64::from_le_bytes(*word)));
         rest.iter().for_each(|&byte| mix(byte.into()));
     }

@@ -46,7 +46,8 @@ impl Episode {
     }
 
     fn run(kernel: &mut dyn Kernel, steps: impl FnOnce(&mut Self, &mut dyn Kernel)) -> Self {
-        let mut episode = Self { layout: Layout::new(), lines: Vec::new(), outcomes: Vec::new(), broken: None };
+        let mut episode =
+            Self { layout: Layout::new(), lines: Vec::new(), outcomes: Vec::new(), broken: None };
         kernel.begin();
         steps(&mut episode, kernel);
         if episode.broken.is_none() {
@@ -62,11 +63,14 @@ impl Episode {
         }
         let pages = &self.layout.process(step.process).pages;
         let locked = match step.call {
-            Call::Madvise { at, len, .. } => span(at, len).find(|&index| pages[index].is_some_and(|page| page.locked)),
+            Call::Madvise { at, len, .. } => {
+                span(at, len).find(|&index| pages[index].is_some_and(|page| page.locked))
+            }
             _ => None,
         };
         let made = caught(|| kernel.make(&step, &self.layout));
-        let rehearse = step.call.may_half_apply() && made.as_ref().is_ok_and(|outcome| outcome.end != End::Ok);
+        let rehearse =
+            step.call.may_half_apply() && made.as_ref().is_ok_and(|outcome| outcome.end != End::Ok);
         self.lines.push(Line { step, rehearse, locked: locked.map(|index| index * PAGE) });
         match made.and_then(|outcome| self.layout.record(&step, &outcome).and(Ok(outcome))) {
             Ok(outcome) => self.outcomes.push(outcome),
@@ -81,11 +85,18 @@ impl Episode {
     /// Runs the same steps on Linux, and finds the first fault.
     pub fn compare(&self) -> io::Result<Option<Difference>> {
         let theirs = linux::run(&self.lines[..self.outcomes.len()])?;
-        let (count, what) = match self.outcomes.iter().zip(&theirs).position(|(ours, theirs)| ours != theirs) {
-            Some(index) => (index + 1, Some(format!("Linux: {}\nvm:    {}", theirs[index], self.outcomes[index]))),
-            None => (self.lines.len(), self.broken.clone()),
-        };
-        Ok(what.map(|what| Difference { steps: self.lines[..count].iter().map(|line| line.step).collect(), what }))
+        let (count, what) =
+            match self.outcomes.iter().zip(&theirs).position(|(ours, theirs)| ours != theirs) {
+                Some(index) => (
+                    index + 1,
+                    Some(format!("Linux: {}\nvm:    {}", theirs[index], self.outcomes[index])),
+                ),
+                None => (self.lines.len(), self.broken.clone()),
+            };
+        Ok(what.map(|what| Difference {
+            steps: self.lines[..count].iter().map(|line| line.step).collect(),
+            what,
+        }))
     }
 }
 

@@ -5,7 +5,9 @@
 use crate::call::{Call, Move, Place, Source, Step, FILES, MAX_IO, PAGE, PROCESSES, TOP, WINDOW};
 use crate::layout::{Layout, Page, Process};
 use fastrand::Rng;
-use libc::{MADV_DONTNEED, MADV_PAGEOUT, MADV_WILLNEED, PROT_EXEC, PROT_NONE, PROT_READ, PROT_WRITE};
+use libc::{
+    MADV_DONTNEED, MADV_PAGEOUT, MADV_WILLNEED, PROT_EXEC, PROT_NONE, PROT_READ, PROT_WRITE,
+};
 
 const READ_WRITE: i32 = PROT_READ | PROT_WRITE;
 /// The window, in pages: the heap, then mappings, and from `MAPPINGS` up room for a stack to grow.
@@ -28,14 +30,24 @@ pub struct Generator {
 pub fn opening() -> Vec<Step> {
     let mut calls = Vec::new();
     for file in 0..FILES {
-        let write = |offset| Call::Write { file, offset, len: MAX_IO, value: (offset + file) as u64 };
+        let write =
+            |offset| Call::Write { file, offset, len: MAX_IO, value: (offset + file) as u64 };
         calls.extend((0..32 * PAGE).step_by(MAX_IO).map(write));
     }
     for (index, first) in (HEAP..).step_by(40).take(OPENING_PAGES / 32).enumerate() {
         let (at, len) = (first * PAGE, 32 * PAGE);
         let file = Source::File { file: index % FILES, offset: 0, writable: true };
-        let (source, shared) = (if index % 4 == 3 { file } else { Source::Anonymous }, index % 5 == 2);
-        calls.push(Call::Mmap { at, len, protection: READ_WRITE, source, shared, place: Place::Fixed, populate: false });
+        let (source, shared) =
+            (if index % 4 == 3 { file } else { Source::Anonymous }, index % 5 == 2);
+        calls.push(Call::Mmap {
+            at,
+            len,
+            protection: READ_WRITE,
+            source,
+            shared,
+            place: Place::Fixed,
+            populate: false,
+        });
         calls.push(Call::Store { at, pages: 32, value: at as u64 });
     }
     calls.push(Call::Fork { child: 1 });
@@ -80,7 +92,8 @@ impl Generator {
                 self.process = self.rng.usize(..PROCESSES);
                 continue;
             }
-            let step = Step { process: self.process, call: self.call(layout.process(self.process)) };
+            let step =
+                Step { process: self.process, call: self.call(layout.process(self.process)) };
             if layout.admits(&step) {
                 return step;
             }
@@ -105,17 +118,29 @@ impl Generator {
             135..150 => self.mremap(at, len),
             150..154 if self.one_in(10) => Call::Brk { at: TOP },
             150..154 => Call::Brk { at: self.rng.usize(..(HEAP + 8) * PAGE) },
-            154..166 => Call::Madvise { at, len, advice: self.pick([MADV_DONTNEED, MADV_WILLNEED, MADV_PAGEOUT]) },
+            154..166 => Call::Madvise {
+                at,
+                len,
+                advice: self.pick([MADV_DONTNEED, MADV_WILLNEED, MADV_PAGEOUT]),
+            },
             166..170 => Call::Mlock { at, len: len.min(self.rng.usize(1..4 * PAGE)) },
             170..174 => {
-                let locked = process.pages.iter().position(|page| page.is_some_and(|page| page.locked));
-                Call::Munlock { at: locked.filter(|_| self.rng.bool()).map_or(at, |first| first * PAGE), len }
+                let locked =
+                    process.pages.iter().position(|page| page.is_some_and(|page| page.locked));
+                Call::Munlock {
+                    at: locked.filter(|_| self.rng.bool()).map_or(at, |first| first * PAGE),
+                    len,
+                }
             }
             174..177 => Call::Msync { at, len },
             177..181 => Call::Mincore { at, len },
             181..186 => Call::Read { file, offset: self.offset(), len: self.rng.usize(..=MAX_IO) },
-            186..193 if self.one_in(10) => Call::Write { file, offset: NEGATIVE, len: bytes, value },
-            186..193 => Call::Write { file, offset: self.offset(), len: self.rng.usize(..=MAX_IO), value },
+            186..193 if self.one_in(10) => {
+                Call::Write { file, offset: NEGATIVE, len: bytes, value }
+            }
+            186..193 => {
+                Call::Write { file, offset: self.offset(), len: self.rng.usize(..=MAX_IO), value }
+            }
             193..196 if self.one_in(5) => Call::Truncate { file, len: NEGATIVE },
             193..196 => Call::Truncate { file, len: self.offset() },
             196 => Call::Fsync { file },
@@ -128,7 +153,15 @@ impl Generator {
         if self.one_in(20) {
             let (at, len) = (self.rng.usize(WINDOW - 40..WINDOW - 4) * PAGE, 4 * PAGE);
             let (source, place) = (Source::Stack, Place::Fixed);
-            return Call::Mmap { at, len, protection: READ_WRITE, source, shared: false, place, populate: false };
+            return Call::Mmap {
+                at,
+                len,
+                protection: READ_WRITE,
+                source,
+                shared: false,
+                place,
+                populate: false,
+            };
         }
         let (first, longest) = (self.anywhere(), self.pick([4, 16, 40]));
         let pages = self.rng.usize(1..=longest);
@@ -163,7 +196,11 @@ impl Generator {
         self.near = match self.rng.u32(..40) {
             0..3 => from,
             3 => self.rng.usize(..HEAP),
-            4..6 => process.pages.iter().position(is_stack).map_or(from, |stack| stack.saturating_sub(self.rng.usize(..24))),
+            4..6 => process
+                .pages
+                .iter()
+                .position(is_stack)
+                .map_or(from, |stack| stack.saturating_sub(self.rng.usize(..24))),
             _ => (from..WINDOW).find(|&index| process.pages[index].is_some()).unwrap_or(from),
         };
         self.near
@@ -201,7 +238,13 @@ impl Generator {
 
     /// Execution alone is left out: it forbids loads only where the CPU has protection keys.
     fn protection(&mut self) -> i32 {
-        let rare = self.pick([PROT_NONE, PROT_NONE, PROT_WRITE, PROT_READ | PROT_EXEC, READ_WRITE | PROT_EXEC]);
+        let rare = self.pick([
+            PROT_NONE,
+            PROT_NONE,
+            PROT_WRITE,
+            PROT_READ | PROT_EXEC,
+            READ_WRITE | PROT_EXEC,
+        ]);
         self.pick([READ_WRITE, READ_WRITE, READ_WRITE, PROT_READ, rare])
     }
 

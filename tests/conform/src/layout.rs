@@ -63,7 +63,10 @@ impl Process {
     /// How many pages of the piece at page `first` there are from there on.
     pub fn extent(&self, first: usize) -> usize {
         let Some(Some(head)) = self.pages.get(first) else { return 0 };
-        self.pages[first..].iter().take_while(|page| page.is_some_and(|page| page.piece == head.piece)).count()
+        self.pages[first..]
+            .iter()
+            .take_while(|page| page.is_some_and(|page| page.piece == head.piece))
+            .count()
     }
 
     /// The stack that would grow to the unmapped page `index`, and where it starts.
@@ -77,7 +80,10 @@ impl Process {
     }
 
     fn map(&mut self, range: Range<usize>, first: Page) {
-        self.pages[range].iter_mut().enumerate().for_each(|(index, page)| *page = Some(first.after(index)));
+        self.pages[range]
+            .iter_mut()
+            .enumerate()
+            .for_each(|(index, page)| *page = Some(first.after(index)));
     }
 
     fn touch(&mut self, range: Range<usize>) {
@@ -103,7 +109,12 @@ impl Layout {
 
     /// How many pages of all processes `test` holds for.
     pub fn count(&self, test: impl Fn(&Page) -> bool) -> usize {
-        self.processes.iter().flatten().flat_map(|process| process.pages.iter().flatten()).filter(|page| test(page)).count()
+        self.processes
+            .iter()
+            .flatten()
+            .flat_map(|process| process.pages.iter().flatten())
+            .filter(|page| test(page))
+            .count()
     }
 
     /// Whether the step can be made, stays in the window, and does the same on every Linux.
@@ -112,7 +123,9 @@ impl Layout {
         let inside = |at: usize, len: usize| at > SANE || len > SANE || at + len <= SANE;
         let may_lock = |pages: usize| self.count(|page| page.locked) + pages <= MAX_LOCKED;
         match step.call {
-            Call::Mmap { at, len, place, .. } => inside(at, len) && (place != Place::Hint || at % PAGE == 0 && at < SANE),
+            Call::Mmap { at, len, place, .. } => {
+                inside(at, len) && (place != Place::Hint || at % PAGE == 0 && at < SANE)
+            }
             Call::Mremap { at, len, new_len, to } => {
                 let (kept, there) = (span(at, len.min(new_len)), process.extent(at / PAGE));
                 let locked = process.page(at).is_some_and(|page| page.locked);
@@ -130,27 +143,47 @@ impl Layout {
                     && (there == 0 || kept.len() <= there || grows_over_hole)
                     && (!locked || may_lock(new_len.div_ceil(PAGE)))
             }
-            Call::Mlock { at, len } => at < SANE && len < SANE && inside(at, len) && may_lock(span(at, len).len()),
+            Call::Mlock { at, len } => {
+                at < SANE && len < SANE && inside(at, len) && may_lock(span(at, len).len())
+            }
             Call::Munmap { at, len }
             | Call::Madvise { at, len, .. }
             | Call::Mprotect { at, len, .. }
             | Call::Munlock { at, len }
             | Call::Msync { at, len }
             | Call::Mincore { at, len } => inside(at, len),
-            Call::Load { at, pages } => inside(at, pages * PAGE) && self.may_touch(process, span(at, pages * PAGE), None),
+            Call::Load { at, pages } => {
+                inside(at, pages * PAGE) && self.may_touch(process, span(at, pages * PAGE), None)
+            }
             Call::Store { at, pages, .. } => {
-                inside(at, pages * PAGE) && self.may_touch(process, span(at, (pages - 1) * PAGE + 1), Some(at % PAGE + 8))
+                inside(at, pages * PAGE)
+                    && self.may_touch(
+                        process,
+                        span(at, (pages - 1) * PAGE + 1),
+                        Some(at % PAGE + 8),
+                    )
             }
             Call::CopyIn { at, len } => self.may_touch(process, span(at, len), None),
-            Call::CopyOut { at, len, .. } => self.may_touch(process, span(at, len), Some(at % PAGE + len)),
+            Call::CopyOut { at, len, .. } => {
+                self.may_touch(process, span(at, len), Some(at % PAGE + len))
+            }
             Call::Fork { child } => self.processes[child].is_none(),
             Call::Exit => self.processes.iter().flatten().count() > 1,
-            Call::Brk { .. } | Call::Read { .. } | Call::Write { .. } | Call::Truncate { .. } | Call::Fsync { .. } => true,
+            Call::Brk { .. }
+            | Call::Read { .. }
+            | Call::Write { .. }
+            | Call::Truncate { .. }
+            | Call::Fsync { .. } => true,
         }
     }
 
     /// `stores_to` is where in each page a store ends.
-    fn may_touch(&self, process: &Process, mut range: Range<usize>, stores_to: Option<usize>) -> bool {
+    fn may_touch(
+        &self,
+        process: &Process,
+        mut range: Range<usize>,
+        stores_to: Option<usize>,
+    ) -> bool {
         range.all(|index| match process.pages[index] {
             // What becomes of a store past the end, in a file's last page, is up to the file system.
             Some(Page { source: Source::File { file, offset, .. }, shared: true, .. }) => {
@@ -158,7 +191,9 @@ impl Layout {
             }
             Some(_) => true,
             // Linux grows a stack even for an access that it then refuses.
-            None => process.stack_above(index).is_none_or(|(_, stack)| stack.protection & PROT_WRITE != 0 && !stack.locked),
+            None => process
+                .stack_above(index)
+                .is_none_or(|(_, stack)| stack.protection & PROT_WRITE != 0 && !stack.locked),
         })
     }
 
@@ -166,28 +201,48 @@ impl Layout {
     pub fn record(&mut self, step: &Step, outcome: &Outcome) -> Result<(), String> {
         self.pieces += 1;
         let piece = self.pieces;
-        let process = self.processes[step.process].as_mut().expect("an admitted step's process lives");
-        let fresh = |source, shared, protection, touched| Page { piece, source, shared, protection, locked: false, touched };
+        let process =
+            self.processes[step.process].as_mut().expect("an admitted step's process lives");
+        let fresh = |source, shared, protection, touched| Page {
+            piece,
+            source,
+            shared,
+            protection,
+            locked: false,
+            touched,
+        };
         match step.call {
-            Call::Load { at, .. } | Call::Store { at, .. } => process.touch(span(at / PAGE * PAGE, outcome.value * PAGE)),
+            Call::Load { at, .. } | Call::Store { at, .. } => {
+                process.touch(span(at / PAGE * PAGE, outcome.value * PAGE))
+            }
             _ if outcome.end != End::Ok => {}
-            Call::CopyIn { at, len } | Call::CopyOut { at, len, .. } => process.touch(span(at, len)),
+            Call::CopyIn { at, len } | Call::CopyOut { at, len, .. } => {
+                process.touch(span(at, len))
+            }
             Call::Mmap { at, len, protection, source, shared, populate, .. } => {
                 process.map(span(at, len), fresh(source, shared, protection, populate));
             }
             Call::Munmap { at, len } => process.pages[span(at, len)].fill(None),
             Call::Mprotect { at, len, protection } => {
-                process.change(span(at, len), |page| *page = Page { protection, piece: page.piece ^ piece << 32, ..*page });
+                process.change(span(at, len), |page| {
+                    *page = Page { protection, piece: page.piece ^ piece << 32, ..*page }
+                });
             }
             Call::Mlock { at, len } | Call::Munlock { at, len } => {
                 let locked = matches!(step.call, Call::Mlock { .. });
                 process.change(span(at, len), |page| {
-                    *page = Page { locked, touched: page.touched || locked, piece: page.piece ^ piece << 32, ..*page };
+                    *page = Page {
+                        locked,
+                        touched: page.touched || locked,
+                        piece: page.piece ^ piece << 32,
+                        ..*page
+                    };
                 });
             }
             Call::Mremap { at, len, new_len, to } => {
                 let old = process.pages[span(at, len.min(new_len))].to_vec();
-                let first = old.first().copied().flatten().ok_or("vm remapped what was not mapped")?;
+                let first =
+                    old.first().copied().flatten().ok_or("vm remapped what was not mapped")?;
                 let to = match to {
                     Move::May(to) | Move::To(to) if outcome.value != 0 => to,
                     _ => at,
@@ -195,16 +250,23 @@ impl Layout {
                 process.pages[span(at, len)].fill(None);
                 process.map(span(to, new_len), Page { piece, touched: first.locked, ..first });
                 for (index, old) in span(to, new_len).zip(old) {
-                    process.change(index..index + 1, |page| page.touched = old.is_some_and(|old| old.touched));
+                    process.change(index..index + 1, |page| {
+                        page.touched = old.is_some_and(|old| old.touched)
+                    });
                 }
             }
             Call::Brk { at } => {
                 let (old, new) = (process.brk.div_ceil(PAGE), at.div_ceil(PAGE));
                 process.pages[new.min(old)..old].fill(None);
-                process.map(old..new.max(old), fresh(Source::Anonymous, false, libc::PROT_READ | PROT_WRITE, false));
+                process.map(
+                    old..new.max(old),
+                    fresh(Source::Anonymous, false, libc::PROT_READ | PROT_WRITE, false),
+                );
                 process.brk = at;
             }
-            Call::Madvise { at, len, advice: MADV_DONTNEED } => process.change(span(at, len), |page| page.touched = false),
+            Call::Madvise { at, len, advice: MADV_DONTNEED } => {
+                process.change(span(at, len), |page| page.touched = false)
+            }
             Call::Write { file, offset, .. } if outcome.value > 0 => {
                 self.sizes[file] = self.sizes[file].max(offset + outcome.value);
             }
@@ -224,7 +286,9 @@ impl Layout {
     pub fn residency(page: &Page) -> Option<bool> {
         let private = !page.shared && matches!(page.source, Source::Anonymous | Source::Stack);
         match page {
-            Page { locked: true, protection, .. } if private && *protection != PROT_NONE => Some(true),
+            Page { locked: true, protection, .. } if private && *protection != PROT_NONE => {
+                Some(true)
+            }
             Page { touched: false, .. } if private => Some(false),
             _ => None,
         }

@@ -81,16 +81,23 @@ fn run() -> Result<(), Box<dyn Error>> {
         // SAFETY: it only sets this process's timer, whose signal ends a hung run.
         unsafe { libc::alarm(PATIENCE) };
         let number = index % MACHINES;
-        let episode = Episode::generate(&mut *kernels[number], seeds.u64(..), length.min(calls - done));
+        let episode =
+            Episode::generate(&mut *kernels[number], seeds.u64(..), length.min(calls - done));
         if let Some(difference) = episode.compare()? {
             let difference = difference.shrink(&|| start(number))?;
             let ((format, _), hardware_bits) = machine(number);
             let bits = if hardware_bits { "hardware" } else { "faults" };
             println!("episode {index}, on {format} with bits set by {bits}; numbers are in hex:");
-            difference.steps.iter().for_each(|step| println!("  process {}: {:x?}", step.process, step.call));
+            difference
+                .steps
+                .iter()
+                .for_each(|step| println!("  process {}: {:x?}", step.process, step.call));
             println!("{}", difference.what);
             let count = difference.steps.len();
-            return Err(format!("a difference in {count} calls: to repeat it, use --seed {seed} --calls {calls}").into());
+            return Err(format!(
+                "a difference in {count} calls: to repeat it, use --seed {seed} --calls {calls}"
+            )
+            .into());
         }
         for (call, outcome) in episode.results() {
             let (name, can_fail) = call.row();
@@ -106,10 +113,15 @@ fn run() -> Result<(), Box<dyn Error>> {
 /// Prints the tally, and refuses one that has too little of something.
 fn report(tally: &Tally, calls: usize) -> Result<(), String> {
     println!("{:20}{:>10}{:>10}", "call", "succeeded", "failed");
-    tally.iter().for_each(|(name, (_, successes, failures))| println!("{name:20}{successes:10}{failures:10}"));
+    tally.iter().for_each(|(name, (_, successes, failures))| {
+        println!("{name:20}{successes:10}{failures:10}")
+    });
     let least = calls.div_ceil(RAREST);
-    let is_thin = |&(can_fail, successes, failures): &(bool, usize, usize)| successes < least || can_fail && failures < least;
-    let thin: Vec<_> = tally.iter().filter(|(_, row)| is_thin(row)).map(|(name, _)| *name).collect();
+    let is_thin = |&(can_fail, successes, failures): &(bool, usize, usize)| {
+        successes < least || can_fail && failures < least
+    };
+    let thin: Vec<_> =
+        tally.iter().filter(|(_, row)| is_thin(row)).map(|(name, _)| *name).collect();
     if thin.is_empty() && tally.len() == call::ROWS {
         return Ok(());
     }

@@ -2,7 +2,10 @@
 
 //! Runs steps on `vm` and the simulated machine, and checks what Linux cannot vouch for.
 
-use crate::call::{address, fill, Call, End, Move, Outcome, Place, Source, Step, FILES, MAX_IO, PAGE, PROCESSES, WINDOW};
+use crate::call::{
+    address, fill, Call, End, Move, Outcome, Place, Source, Step, FILES, MAX_IO, PAGE, PROCESSES,
+    WINDOW,
+};
 use crate::layout::{span, Layout, Process};
 use crate::plant::{Forgetful, Plant};
 use smp_mm::vm::format::Format;
@@ -51,7 +54,13 @@ pub fn boot<F: Format>(hardware_bits: bool, plant: Option<Plant>) -> Box<dyn Ker
         // SAFETY: there is one thread, so no access is under way when a frame is freed.
         unsafe { vm.machine().set_flushes(Flushes::Dropped) };
     }
-    Box::new(Ours { vm, idle: vm.machine().counts(), tasks: [const { None }; PROCESSES], files: Vec::new(), plant })
+    Box::new(Ours {
+        vm,
+        idle: vm.machine().counts(),
+        tasks: [const { None }; PROCESSES],
+        files: Vec::new(),
+        plant,
+    })
 }
 
 fn ensure(holds: bool, otherwise: impl FnOnce() -> String) -> Result<(), String> {
@@ -72,24 +81,36 @@ fn signal(error: FaultError) -> End {
 }
 
 /// Checks that `vm` chose a free place for a mapping, and moves it to `to` as Linux's side does.
-fn settle<F: Format>(space: &Space<Sim<F>>, start: usize, len: usize, to: usize) -> Result<Result<usize, Error>, String> {
+fn settle<F: Format>(
+    space: &Space<Sim<F>>,
+    start: usize,
+    len: usize,
+    to: usize,
+) -> Result<Result<usize, Error>, String> {
     let outside = start + len <= BASE || start >= BASE + 2 * WINDOW * PAGE;
     let fits = start.is_multiple_of(PAGE) && USER.start <= start && start + len <= USER.end;
     ensure(outside && fits, || format!("{len:#x} bytes were placed at {start:#x}"))?;
     Ok(space.mremap(start, len, len, Remap::Fixed(to)).and(Ok(1)))
 }
 
-fn check_residency(process: &Process, pages: Range<usize>, resident: &[bool]) -> Result<(), String> {
+fn check_residency(
+    process: &Process,
+    pages: Range<usize>,
+    resident: &[bool],
+) -> Result<(), String> {
     ensure(resident.len() == pages.len(), || format!("mincore reports {} pages", resident.len()))?;
     pages.zip(resident).try_for_each(|(index, &resident)| {
         let certain = process.pages[index].as_ref().and_then(Layout::residency);
-        ensure(certain != Some(!resident), || format!("mincore says {resident} of {:#x}", index * PAGE))
+        ensure(certain != Some(!resident), || {
+            format!("mincore says {resident} of {:#x}", index * PAGE)
+        })
     })
 }
 
 impl<F: Format> Ours<F> {
     fn start(&mut self, process: usize, space: Space<Sim<F>>) {
-        let cpus = [0, 1].map(|cpu| Cpu::enter(self.vm, &space, 2 * process + cpu).expect("the CPU is idle"));
+        let cpus = [0, 1]
+            .map(|cpu| Cpu::enter(self.vm, &space, 2 * process + cpu).expect("the CPU is idle"));
         self.tasks[process] = Some(Task { cpus, space });
     }
 }
@@ -100,13 +121,16 @@ impl<F: Format> Kernel for Ours<F> {
         space.set_heap(BASE).expect("the window is in the space");
         self.start(0, space);
         for disk in (0..FILES).map(|file| (file + 1 < FILES).then(Disk::default)) {
-            let file = disk.clone().map_or_else(|| self.vm.new_memory_file(0), |disk| self.vm.new_file(disk, 0));
+            let file = disk
+                .clone()
+                .map_or_else(|| self.vm.new_memory_file(0), |disk| self.vm.new_file(disk, 0));
             self.files.push((file.expect("memory is free"), disk));
         }
     }
 
     fn make(&mut self, step: &Step, layout: &Layout) -> Result<Outcome, String> {
-        let Task { cpus, space } = self.tasks[step.process].as_mut().expect("an admitted step's process lives");
+        let Task { cpus, space } =
+            self.tasks[step.process].as_mut().expect("an admitted step's process lives");
         let (address, file) = (|at| address(BASE, at), |file: usize| &self.files[file].0);
         let (mut buffer, mut seen) = ([0; MAX_IO], Outcome::default());
         let result = match step.call {
@@ -117,12 +141,19 @@ impl<F: Format> Kernel for Ours<F> {
                     Source::Anonymous => Mmap::anonymous(len),
                     Source::Stack => Mmap::anonymous(len).grows_down(),
                     Source::File { file: number, offset, writable } => {
-                        opened = if writable { file(number).clone() } else { file(number).read_only() };
-                        (if shared { Mmap::shared } else { Mmap::private })(&opened, offset as u64, len)
+                        opened =
+                            if writable { file(number).clone() } else { file(number).read_only() };
+                        (if shared { Mmap::shared } else { Mmap::private })(
+                            &opened,
+                            offset as u64,
+                            len,
+                        )
                     }
                 };
                 let request = match place {
-                    Place::NoReplace if self.plant != Some(Plant::Replaces) => request.no_replace(address(at)),
+                    Place::NoReplace if self.plant != Some(Plant::Replaces) => {
+                        request.no_replace(address(at))
+                    }
                     Place::Fixed | Place::NoReplace => request.fixed(address(at)),
                     Place::Hint => request.hint(address(at)),
                 };
@@ -133,7 +164,9 @@ impl<F: Format> Kernel for Ours<F> {
                 }
             }
             Call::Munmap { at, len } => space.munmap(address(at), len).and(Ok(0)),
-            Call::Mprotect { at, len, protection: bits } => space.mprotect(address(at), len, protection(bits)).and(Ok(0)),
+            Call::Mprotect { at, len, protection: bits } => {
+                space.mprotect(address(at), len, protection(bits)).and(Ok(0))
+            }
             Call::Mremap { at, len, new_len, to } => {
                 let how = match to {
                     Move::Never => Remap::InPlace,
@@ -141,11 +174,15 @@ impl<F: Format> Kernel for Ours<F> {
                     Move::To(to) => Remap::Fixed(address(to)),
                 };
                 match (space.mremap(address(at), len, new_len, how), to) {
-                    (Ok(start), Move::May(to)) if start != address(at) => settle(space, start, new_len, address(to))?,
+                    (Ok(start), Move::May(to)) if start != address(at) => {
+                        settle(space, start, new_len, address(to))?
+                    }
                     (result, _) => result.map(|start| usize::from(start != address(at))),
                 }
             }
-            Call::Brk { at } => (space.brk(address(at)) == address(at)).then_some(0).ok_or(Error::NoRoom),
+            Call::Brk { at } => {
+                (space.brk(address(at)) == address(at)).then_some(0).ok_or(Error::NoRoom)
+            }
             Call::Madvise { at, len, advice } => {
                 let advice = match advice {
                     libc::MADV_DONTNEED if self.plant != Some(Plant::KeptPage) => Advice::DontNeed,
@@ -173,7 +210,9 @@ impl<F: Format> Kernel for Ours<F> {
                 while seen.value < pages && seen.end == End::Ok {
                     let (address, page) = (address(at) + seen.value * PAGE, &mut buffer[..PAGE]);
                     let result = match step.call {
-                        Call::Store { value, .. } => cpu.store(address, &(value ^ seen.value as u64).to_ne_bytes()),
+                        Call::Store { value, .. } => {
+                            cpu.store(address, &(value ^ seen.value as u64).to_ne_bytes())
+                        }
                         _ => cpu.load(address, page).map(|()| seen.absorb(page)),
                     };
                     match result {
@@ -192,9 +231,9 @@ impl<F: Format> Kernel for Ours<F> {
                 let result = space.copy_to(address(at), &buffer[..len]);
                 return Ok(Outcome::of(result.and(Ok(len)).map_err(|error| error.errno())));
             }
-            Call::Read { file: number, offset, len } => {
-                file(number).read(offset as u64, &mut buffer[..len]).inspect(|&len| seen.absorb(&buffer[..len]))
-            }
+            Call::Read { file: number, offset, len } => file(number)
+                .read(offset as u64, &mut buffer[..len])
+                .inspect(|&len| seen.absorb(&buffer[..len])),
             Call::Write { file: number, offset, len, value } => {
                 fill(&mut buffer[..len], value);
                 file(number).write(offset as u64, &buffer[..len])
@@ -214,15 +253,22 @@ impl<F: Format> Kernel for Ours<F> {
         self.tasks.fill_with(|| None);
         for (number, (file, disk)) in self.files.drain(..).enumerate() {
             let mut bytes = vec![0; file.len() as usize];
-            file.read(0, &mut bytes).and(file.fsync()).map_err(|error| format!("file {number}: {error}"))?;
+            file.read(0, &mut bytes)
+                .and(file.fsync())
+                .map_err(|error| format!("file {number}: {error}"))?;
             let is_stored = disk.is_none_or(|disk| disk.contents(bytes.len()) == bytes);
             ensure(is_stored, || format!("after fsync, file {number} is not what its disk holds"))?;
         }
         // This also lets go of the pages that wait in the LRU's buffers.
         self.vm.reclaim(FRAMES);
         let (idle, now, slots) = (self.idle, self.vm.machine().counts(), self.vm.usage().swap_used);
-        let is_idle = (now.free_frames, now.heap_bytes, slots) == (idle.free_frames, idle.heap_bytes, 0);
-        ensure(is_idle, || format!("a leak: {slots} slots are in use, and {idle:?} became {now:?}"))?;
-        ensure(now.freed_in_use == 0 || self.plant.is_some(), || "a frame was freed while a TLB held it".into())
+        let is_idle =
+            (now.free_frames, now.heap_bytes, slots) == (idle.free_frames, idle.heap_bytes, 0);
+        ensure(is_idle, || {
+            format!("a leak: {slots} slots are in use, and {idle:?} became {now:?}")
+        })?;
+        ensure(now.freed_in_use == 0 || self.plant.is_some(), || {
+            "a frame was freed while a TLB held it".into()
+        })
     }
 }

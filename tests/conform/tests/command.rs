@@ -6,7 +6,8 @@ use std::process::Command;
 
 /// Whether it succeeded, and all that it printed.
 fn conform(args: &str) -> (bool, String) {
-    let output = Command::new(env!("CARGO_BIN_EXE_conform")).args(args.split(' ')).output().unwrap();
+    let output =
+        Command::new(env!("CARGO_BIN_EXE_conform")).args(args.split(' ')).output().unwrap();
     (output.status.success(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
 }
 
@@ -21,7 +22,10 @@ fn each_planted_fault_is_caught_and_shrunk() {
     for plant in ["dropped-flush", "lost-swap-write", "kept-page", "replaces", "wrong-errno"] {
         let (succeeded, output) = conform(&format!("--seed 1 --plant {plant}"));
         let steps = output.lines().filter(|line| line.starts_with("  process")).count();
-        assert!(!succeeded && output.contains("\nLinux: ") && (1..=12).contains(&steps), "{plant}: {output}");
+        assert!(
+            !succeeded && output.contains("\nLinux: ") && (1..=12).contains(&steps),
+            "{plant}: {output}"
+        );
     }
 }
 

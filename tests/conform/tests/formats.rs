@@ -27,7 +27,9 @@ fn numbers(bits: u32) -> impl Iterator<Item = usize> {
 
 /// Every set of flags, with each frame of [`numbers`].
 fn pages(bits: u32) -> impl Iterator<Item = (usize, Flags)> {
-    let flags = |set: usize| (0..9).fold(Flags::NONE, |flags, bit| flags.with(FLAGS[bit], set >> bit & 1 != 0));
+    let flags = |set: usize| {
+        (0..9).fold(Flags::NONE, |flags, bit| flags.with(FLAGS[bit], set >> bit & 1 != 0))
+    };
     (0..1 << 9).flat_map(move |set| numbers(bits).map(move |frame| (frame, flags(set))))
 }
 
@@ -37,12 +39,16 @@ fn readable(bits: u32) -> impl Iterator<Item = (usize, Flags)> {
 
 /// The words through which no access may pass.
 fn unusable<F: Format>() -> impl Iterator<Item = usize> {
-    let hidden = pages(F::FRAME_BITS).map(|(frame, flags)| Entry::Page { frame, flags: flags - Flags::READ });
+    let hidden = pages(F::FRAME_BITS)
+        .map(|(frame, flags)| Entry::Page { frame, flags: flags - Flags::READ });
     hidden.chain(numbers(F::ABSENT_BITS).map(Entry::Absent)).map(F::encode)
 }
 
 fn round_trips<F: Format>(dropped: Flags) {
-    assert_eq!((F::encode(Entry::Empty), F::decode(0), F::decode_table(0)), (0, Entry::Empty, None));
+    assert_eq!(
+        (F::encode(Entry::Empty), F::decode(0), F::decode_table(0)),
+        (0, Entry::Empty, None)
+    );
     let fits = |word: usize| F::INDEX_BITS == 9 || u32::try_from(word).is_ok();
     for (frame, flags) in pages(F::FRAME_BITS) {
         let word = F::encode(Entry::Page { frame, flags });
@@ -89,17 +95,24 @@ fn x86_64_agrees_with_the_x86_64_crate() {
         expected.set(Intel::DIRTY, flags.contains(Flags::DIRTY));
         expected.set(Intel::BIT_9, flags.contains(Flags::SOFTWARE_0));
         expected.set(Intel::BIT_10, flags.contains(Flags::SOFTWARE_1));
-        assert_eq!(X86_64::encode(Entry::Page { frame, flags }), theirs(frame, expected), "{flags:?}");
+        assert_eq!(
+            X86_64::encode(Entry::Page { frame, flags }),
+            theirs(frame, expected),
+            "{flags:?}"
+        );
     }
     let table = Intel::PRESENT | Intel::WRITABLE | Intel::USER_ACCESSIBLE | Intel::ACCESSED;
     assert_eq!(X86_64::encode_table(0x12345), theirs(0x12345, table));
     assert_eq!(X86_64::decode_table(theirs(0x200, table | Intel::HUGE_PAGE)), None);
-    assert!(unusable::<X86_64>().all(|word| !Intel::from_bits_retain(word as u64).contains(Intel::PRESENT)));
+    assert!(unusable::<X86_64>()
+        .all(|word| !Intel::from_bits_retain(word as u64).contains(Intel::PRESENT)));
 }
 
 #[test]
 fn an_x86_64_entry_that_is_not_present_points_above_memory() {
-    for entry in [Entry::Absent(u32::MAX as usize), Entry::Page { frame: 0x1234, flags: Flags::USER }] {
+    for entry in
+        [Entry::Absent(u32::MAX as usize), Entry::Page { frame: 0x1234, flags: Flags::USER }]
+    {
         assert_eq!(X86_64::encode(entry) >> 44 & 0xff, 0xff);
     }
 }
@@ -109,7 +122,8 @@ fn aarch64_agrees_with_the_aarch64_paging_crate() {
     for (frame, flags) in readable(36) {
         let has = |flag| flags.contains(flag);
         let mut expected = Arm::VALID | Arm::TABLE_OR_PAGE | Arm::INNER_SHAREABLE | Arm::NON_GLOBAL;
-        expected |= if has(Flags::UNCACHED) { Arm::ATTRIBUTE_INDEX_2 } else { Arm::ATTRIBUTE_INDEX_5 };
+        expected |=
+            if has(Flags::UNCACHED) { Arm::ATTRIBUTE_INDEX_2 } else { Arm::ATTRIBUTE_INDEX_5 };
         expected.set(Arm::USER, has(Flags::USER));
         expected.set(Arm::UXN, !(has(Flags::EXECUTE) && has(Flags::USER)));
         expected.set(Arm::PXN, !has(Flags::EXECUTE) || has(Flags::USER));
@@ -119,9 +133,16 @@ fn aarch64_agrees_with_the_aarch64_paging_crate() {
         expected.set(Arm::SWFLAG_0, has(Flags::DIRTY));
         expected.set(Arm::SWFLAG_1, has(Flags::SOFTWARE_0));
         expected.set(Arm::SWFLAG_2, has(Flags::SOFTWARE_1));
-        assert_eq!(<Aarch64<5, 2>>::encode(Entry::Page { frame, flags }), frame << 12 | expected.bits(), "{flags:?}");
+        assert_eq!(
+            <Aarch64<5, 2>>::encode(Entry::Page { frame, flags }),
+            frame << 12 | expected.bits(),
+            "{flags:?}"
+        );
     }
-    assert_eq!(<Aarch64>::encode_table(7), 0x7000 | (Arm::VALID | Arm::TABLE_OR_PAGE | Arm::ACCESSED).bits());
+    assert_eq!(
+        <Aarch64>::encode_table(7),
+        0x7000 | (Arm::VALID | Arm::TABLE_OR_PAGE | Arm::ACCESSED).bits()
+    );
     assert_eq!(<Aarch64>::decode_table(0x20_0000 | Arm::VALID.bits()), None);
     assert!(unusable::<Aarch64>().all(|word| !Arm::from_bits_retain(word).contains(Arm::VALID)));
 }
@@ -135,10 +156,16 @@ fn an_aarch64_page_is_dirty_once_hardware_makes_it_writable() {
 
 #[test]
 fn riscv_entries_that_allow_nothing_are_invalid() {
-    assert!(unusable::<Sv32>().chain(unusable::<Sv39>()).chain(unusable::<Sv48>()).all(|word| word & 1 == 0));
+    assert!(unusable::<Sv32>()
+        .chain(unusable::<Sv39>())
+        .chain(unusable::<Sv48>())
+        .all(|word| word & 1 == 0));
 }
 
 #[test]
 fn flags_print_as_a_set_of_names() {
-    assert_eq!(format!("{:?}", (Flags::READ | Flags::DIRTY | Flags::USER) & (Flags::READ | Flags::DIRTY)), "{READ, DIRTY}");
+    assert_eq!(
+        format!("{:?}", (Flags::READ | Flags::DIRTY | Flags::USER) & (Flags::READ | Flags::DIRTY)),
+        "{READ, DIRTY}"
+    );
 }

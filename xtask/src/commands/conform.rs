@@ -9,7 +9,8 @@ use pico_args::Arguments;
 
 pub(super) const COMMAND: Subcommand = Subcommand {
     usage: "[--seed X] [--calls N] [--plant FAULT]",
-    about: "Runs one seeded sequence of calls on this machine's Linux and on `vm`, and compares them",
+    about:
+        "Runs one seeded sequence of calls on this machine's Linux and on `vm`, and compares them",
     run,
 };
 

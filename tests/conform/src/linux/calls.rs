@@ -26,7 +26,8 @@ pub fn errno() -> i32 {
 ///
 /// The call harms no memory that Rust uses.
 unsafe fn system<const N: usize>(number: c_long, arguments: [usize; N]) -> Result<usize, i32> {
-    let [a, b, c, d, e, f] = std::array::from_fn(|index| arguments.get(index).copied().unwrap_or(0));
+    let [a, b, c, d, e, f] =
+        std::array::from_fn(|index| arguments.get(index).copied().unwrap_or(0));
     // SAFETY: the caller's promise.
     usize::try_from(unsafe { syscall(number, a, b, c, d, e, f) }).map_err(|_| errno())
 }
@@ -55,13 +56,17 @@ impl Host {
         let mut seen = Outcome::default();
         // SAFETY: an admitted call changes only the window, the files and `space`, which is long enough.
         unsafe {
-            let move_to = |from, len, to| system(SYS_mremap, [from, len, len, (MREMAP_MAYMOVE | MREMAP_FIXED) as usize, to]);
+            let move_to = |from, len, to| {
+                system(SYS_mremap, [from, len, len, (MREMAP_MAYMOVE | MREMAP_FIXED) as usize, to])
+            };
             let result = match call {
                 Call::Mmap { at, len, protection, source, shared, place, populate } => {
                     let (kind, file, offset) = match source {
                         Source::Anonymous => (MAP_ANONYMOUS, usize::MAX, 0),
                         Source::Stack => (MAP_ANONYMOUS | MAP_GROWSDOWN, usize::MAX, 0),
-                        Source::File { file, offset, writable } => (0, self.descriptor(file, writable), offset),
+                        Source::File { file, offset, writable } => {
+                            (0, self.descriptor(file, writable), offset)
+                        }
                     };
                     let placement = match place {
                         Place::Fixed => MAP_FIXED,
@@ -69,27 +74,43 @@ impl Host {
                         Place::Hint => 0,
                     };
                     let sharing = if shared { MAP_SHARED } else { MAP_PRIVATE };
-                    let flags = kind | placement | sharing | if populate { MAP_POPULATE } else { 0 };
-                    match system(SYS_mmap, [address(at), len, protection as usize, flags as usize, file, offset]) {
-                        Ok(start) if start != address(at) => move_to(start, len, address(at)).and(Ok(1)),
+                    let flags =
+                        kind | placement | sharing | if populate { MAP_POPULATE } else { 0 };
+                    match system(
+                        SYS_mmap,
+                        [address(at), len, protection as usize, flags as usize, file, offset],
+                    ) {
+                        Ok(start) if start != address(at) => {
+                            move_to(start, len, address(at)).and(Ok(1))
+                        }
                         result => result.and(Ok(0)),
                     }
                 }
                 Call::Munmap { at, len } => system(SYS_munmap, [address(at), len]),
-                Call::Mprotect { at, len, protection } => system(SYS_mprotect, [address(at), len, protection as usize]),
+                Call::Mprotect { at, len, protection } => {
+                    system(SYS_mprotect, [address(at), len, protection as usize])
+                }
                 Call::Mremap { at, len, new_len, to } => {
                     let (flags, target) = match to {
                         Move::Never => (0, 0),
                         Move::May(_) => (MREMAP_MAYMOVE, 0),
                         Move::To(to) => (MREMAP_MAYMOVE | MREMAP_FIXED, address(to)),
                     };
-                    match (system(SYS_mremap, [address(at), len, new_len, flags as usize, target]), to) {
-                        (Ok(start), Move::May(to)) if start != address(at) => move_to(start, new_len, address(to)).and(Ok(1)),
+                    match (
+                        system(SYS_mremap, [address(at), len, new_len, flags as usize, target]),
+                        to,
+                    ) {
+                        (Ok(start), Move::May(to)) if start != address(at) => {
+                            move_to(start, new_len, address(to)).and(Ok(1))
+                        }
                         (result, _) => result.map(|start| usize::from(start != address(at))),
                     }
                 }
-                Call::Brk { at } => system(SYS_brk, [address(at)]).and_then(|end| (end == address(at)).then_some(0).ok_or(ENOMEM)),
-                Call::Madvise { at, len, advice } => system(SYS_madvise, [address(at), len, advice as usize]),
+                Call::Brk { at } => system(SYS_brk, [address(at)])
+                    .and_then(|end| (end == address(at)).then_some(0).ok_or(ENOMEM)),
+                Call::Madvise { at, len, advice } => {
+                    system(SYS_madvise, [address(at), len, advice as usize])
+                }
                 Call::Mlock { at, len } => system(SYS_mlock, [address(at), len]),
                 Call::Munlock { at, len } => system(SYS_munlock, [address(at), len]),
                 Call::Msync { at, len } => system(SYS_msync, [address(at), len, MS_SYNC as usize]),
@@ -108,7 +129,8 @@ impl Host {
                 }
                 Call::Store { at, pages, value } => {
                     for page in 0..pages {
-                        ptr::with_exposed_provenance_mut::<u64>(address(at) + page * PAGE).write_volatile(value ^ page as u64);
+                        ptr::with_exposed_provenance_mut::<u64>(address(at) + page * PAGE)
+                            .write_volatile(value ^ page as u64);
                         seen.value += 1;
                         outcome.write_volatile(seen);
                     }
@@ -122,13 +144,25 @@ impl Host {
                     system(SYS_pwrite64, [scratch, space.as_ptr().expose_provenance(), len])
                         .and_then(|len| system(SYS_pread64, [scratch, address(at), len]))
                 }
-                Call::Read { file, offset, len } => system(SYS_pread64, [self.descriptor(file, false), buffer, len, offset])
-                    .inspect(|&len| seen.absorb(&space[..len])),
+                Call::Read { file, offset, len } => {
+                    system(SYS_pread64, [self.descriptor(file, false), buffer, len, offset])
+                        .inspect(|&len| seen.absorb(&space[..len]))
+                }
                 Call::Write { file, offset, len, value } => {
                     fill(&mut space[..len], value);
-                    system(SYS_pwrite64, [self.descriptor(file, true), space.as_ptr().expose_provenance(), len, offset])
+                    system(
+                        SYS_pwrite64,
+                        [
+                            self.descriptor(file, true),
+                            space.as_ptr().expose_provenance(),
+                            len,
+                            offset,
+                        ],
+                    )
                 }
-                Call::Truncate { file, len } => system(SYS_ftruncate, [self.descriptor(file, true), len]),
+                Call::Truncate { file, len } => {
+                    system(SYS_ftruncate, [self.descriptor(file, true), len])
+                }
                 Call::Fsync { file } => system(SYS_fsync, [self.descriptor(file, true)]),
                 Call::Fork { .. } | Call::Exit => unreachable!("`serve` makes and ends processes"),
             };

@@ -52,7 +52,8 @@ static ME: AtomicUsize = AtomicUsize::new(0);
 /// The outcome of each line. The caller must be the only thread, and have no other children.
 pub fn run(lines: &[Line]) -> io::Result<Vec<Outcome>> {
     assert!(lines.len() <= MAX_STEPS);
-    let (protection, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_ANONYMOUS);
+    let (protection, flags) =
+        (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_ANONYMOUS);
     // SAFETY: the mapping is new, and zeros are a valid `Shared`. With one thread, a child may do
     // anything. The mapping is read only once every child has ended.
     unsafe {
@@ -75,7 +76,10 @@ pub fn run(lines: &[Line]) -> io::Result<Vec<Outcome>> {
         let (done, outcomes) = ((*shared).next, (&(*shared).outcomes)[..lines.len()].to_vec());
         libc::munmap(memory, size_of::<Shared>());
         if done < lines.len() {
-            return Err(io::Error::other(format!("Linux's processes ended at {:x?}", lines[done].step)));
+            return Err(io::Error::other(format!(
+                "Linux's processes ended at {:x?}",
+                lines[done].step
+            )));
         }
         Ok(outcomes)
     }
@@ -113,7 +117,10 @@ unsafe fn start(lines: &[Line], shared: *mut Shared) -> io::Result<std::convert:
         check(libc::munmap(ptr::without_provenance_mut(end), base - end) == 0)?;
         let (window, len) = (ptr::without_provenance_mut(base), 2 * WINDOW * PAGE);
         let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED_NOREPLACE;
-        check(libc::mmap(window, len, libc::PROT_NONE, flags, -1, 0) == window && libc::munmap(window, len) == 0)?;
+        check(
+            libc::mmap(window, len, libc::PROT_NONE, flags, -1, 0) == window
+                && libc::munmap(window, len) == 0,
+        )?;
 
         let mut action: libc::sigaction = zeroed();
         action.sa_sigaction = on_signal as *const () as usize;
@@ -124,11 +131,13 @@ unsafe fn start(lines: &[Line], shared: *mut Shared) -> io::Result<std::convert:
         libc::signal(libc::SIGALRM, libc::SIG_DFL);
         libc::alarm(PATIENCE);
 
-        let mut run = Run { lines, shared, host: calls::Host { base, files, scratch }, restart: zeroed() };
+        let mut run =
+            Run { lines, shared, host: calls::Host { base, files, scratch }, restart: zeroed() };
         let run = &raw mut run;
         let restart = &raw mut (*run).restart;
         check(libc::getcontext(restart) == 0)?;
-        (*restart).uc_stack = libc::stack_t { ss_sp: stack.as_mut_ptr().cast(), ss_flags: 0, ss_size: stack.len() };
+        (*restart).uc_stack =
+            libc::stack_t { ss_sp: stack.as_mut_ptr().cast(), ss_flags: 0, ss_size: stack.len() };
         libc::makecontext(restart, serve, 0);
         RUN.store(run.cast(), Relaxed);
         libc::setcontext(restart);
@@ -159,7 +168,8 @@ extern "C" fn serve() {
     // throwaway child borrows while its parent waits.
     unsafe {
         let Run { lines, shared, ref host, .. } = *RUN.load(Relaxed);
-        let turn = move |process: usize| (&raw mut (*shared).turns).cast::<libc::sem_t>().add(process);
+        let turn =
+            move |process: usize| (&raw mut (*shared).turns).cast::<libc::sem_t>().add(process);
         let wait = move || while libc::sem_wait(turn(ME.load(Relaxed))) != 0 {};
         let pass = move || match lines.get((*shared).next) {
             Some(line) => _ = libc::sem_post(turn(line.step.process)),
