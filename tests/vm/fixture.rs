@@ -3,7 +3,7 @@
 //! A machine that must end as it began, processes on it, and a gate to stop a thread at.
 
 use smp_mm::vm::format::{Entry, X86_64};
-use smp_mm::vm::sim::{Counts, Cpu, Disk, Event, Options, Sim};
+use smp_mm::vm::sim::{Counts, Cpu, Disk, Event, Options, Reply, Request, Sim};
 use smp_mm::vm::{Advice, FaultError, File, Mmap, Space, Vm};
 use std::ops::{Deref, Range};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -138,6 +138,17 @@ impl Deref for Process {
     fn deref(&self) -> &Space<Machine> {
         &self.space
     }
+}
+
+/// Counts the pages that are read from `disk` from now on.
+pub fn count_reads(disk: &Disk) -> Arc<AtomicUsize> {
+    let reads = Arc::new(AtomicUsize::new(0));
+    let counter = Arc::clone(&reads);
+    disk.intercept(move |request| {
+        counter.fetch_add(usize::from(matches!(request, Request::Read(_))), Relaxed);
+        Reply::Now
+    });
+    reads
 }
 
 /// Holds the first thread that reaches it until it is opened. Later ones pass.

@@ -4,10 +4,18 @@
 
 #![cfg(not(any(smp_mm_loom, smp_mm_trace)))]
 
+mod bounds;
 mod calls;
 mod failures;
+mod files;
 mod fixture;
 mod hardware;
+mod kernel;
 mod pins;
 mod races;
+mod residence;
 mod stress;
+mod tree;
+
+// For the source that `tree` builds.
+use smp_mm::{sync, Platform};

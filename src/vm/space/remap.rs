@@ -39,24 +39,24 @@ impl<M: Machine> Space<M> {
         if address % PAGE_SIZE != 0 || new_len == 0 {
             return Err(Error::Invalid);
         }
+        if let Remap::Fixed(to) = remap {
+            self.unmappable(to, new_len)?;
+            if address.wrapping_add(len) > to && to + new_len > address {
+                return Err(Error::Invalid);
+            }
+        }
         let mut vmas = self.0.map.write();
         let found = vmas.get(address).filter(|_| self.0.user.contains(&address));
         let (vma, area) = found.ok_or(Error::BadAddress)?;
-        if let Remap::Fixed(to) = remap {
-            let target = to..self.unmappable(to, new_len)?.end.min(to + new_len);
-            if address.wrapping_add(len) > target.start && target.end > address {
-                return Err(Error::Invalid);
-            } else if new_len < len {
-                self.unmappable(address.wrapping_add(new_len), len - new_len)?;
+        let is_fixed = matches!(remap, Remap::Fixed(_));
+        if new_len < len {
+            let rest = address.checked_add(new_len).ok_or(Error::Invalid)?;
+            self.unmappable(rest, len - new_len)?;
+            if !is_fixed {
+                return self.unmap(&mut vmas, rest, len - new_len).map(|()| address);
             }
-        } else if new_len <= len {
-            let rest = address.checked_add(new_len).ok_or(Error::Invalid);
-            return if new_len == len {
-                Ok(())
-            } else {
-                self.unmap(&mut vmas, rest?, len - new_len)
-            }
-            .map(|()| address);
+        } else if new_len == len && !is_fixed {
+            return Ok(address);
         }
         if len == 0 && !area.mode.shared {
             return Err(Error::Invalid);

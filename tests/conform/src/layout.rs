@@ -56,10 +56,6 @@ impl Process {
         self.pages.get(at / PAGE)?.as_ref()
     }
 
-    pub fn mapped(&self, at: usize, len: usize) -> impl Iterator<Item = &Page> {
-        self.pages[span(at, len)].iter().flatten()
-    }
-
     /// How many pages of the piece at page `first` there are from there on.
     pub fn extent(&self, first: usize) -> usize {
         let Some(Some(head)) = self.pages.get(first) else { return 0 };
@@ -136,9 +132,13 @@ impl Layout {
                     Move::May(to) => inside(to, new_len) && to % PAGE == 0 && to < SANE,
                     Move::To(to) => inside(to, new_len),
                 };
-                // A second view of shared memory is `mremap` of no bytes, which `vm` leaves out.
-                len > 0
-                    && target
+                // Versions differ on which of two errors is reported.
+                let is_doubly_wrong = there == 0
+                    && matches!(to, Move::To(to) if to % PAGE != 0
+                        || to > SANE
+                        || span(to, new_len).end > kept.start && span(at, len).end > to / PAGE);
+                target
+                    && !is_doubly_wrong
                     && inside(at, len.max(new_len))
                     && (there == 0 || kept.len() <= there || grows_over_hole)
                     && (!locked || may_lock(new_len.div_ceil(PAGE)))
@@ -241,8 +241,7 @@ impl Layout {
             }
             Call::Mremap { at, len, new_len, to } => {
                 let old = process.pages[span(at, len.min(new_len))].to_vec();
-                let first =
-                    old.first().copied().flatten().ok_or("vm remapped what was not mapped")?;
+                let first = *process.page(at).ok_or("vm remapped what was not mapped")?;
                 let to = match to {
                     Move::May(to) | Move::To(to) if outcome.value != 0 => to,
                     _ => at,
