@@ -6,6 +6,7 @@ mod boards;
 mod commands;
 mod guest;
 mod process;
+mod programs;
 mod setup;
 mod sources;
 
