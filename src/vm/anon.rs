@@ -87,11 +87,12 @@ impl<M: Machine> Frame<M> {
             }
             Name::Unmapped => ANON,
         };
-        // Release, both: pairs with the acquire in `name`.
         if self.is_pinned() {
+            // It stays exclusive, and an older table is as good a hint as an older state.
             let keep_pins = |old| Some(old & !(ONE_PIN - 1) | bits);
-            let _ = self.data().state.fetch_update(Release, Relaxed, keep_pins);
+            let _ = self.data().state.fetch_update(Relaxed, Relaxed, keep_pins);
         } else {
+            // Release: pairs with the acquire in `name`.
             self.data().state.store(bits, Release);
         }
     }

@@ -11,7 +11,7 @@ use core::slice;
 use super::error::Lower;
 use super::{Backing, Error, Machine};
 use crate::arch::atomic::AtomicUsize;
-use crate::arch::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use crate::arch::atomic::Ordering::{AcqRel, Relaxed};
 use crate::platform::no_unwind;
 use crate::sync::{Rcu, Waiting};
 use crate::Platform;
@@ -181,8 +181,7 @@ impl<T, P: Platform> Weak<T, P> {
     pub(super) fn upgrade(&self) -> Option<Shared<T, P>> {
         // SAFETY: our count keeps the memory.
         let strong = unsafe { &(*self.0.as_ptr()).strong };
-        // Acquire: pairs with the release in `Shared::drop`.
-        strong.fetch_update(Acquire, Relaxed, |count| (count != 0).then(|| count + 1)).ok()?;
+        strong.fetch_update(Relaxed, Relaxed, |count| (count != 0).then(|| count + 1)).ok()?;
         Some(Shared(self.0))
     }
 }

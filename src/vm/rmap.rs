@@ -7,6 +7,7 @@
 
 #![forbid(unsafe_code)]
 
+use core::mem;
 use core::ops::ControlFlow;
 
 use super::anon::Name;
@@ -75,6 +76,20 @@ impl<M: Machine> Vm<M> {
         gather: &mut Gather<M>,
         mut each: impl FnMut(&mut Leaf<M>, usize) -> ControlFlow<()>,
     ) {
+        let frame = self.frame_of(page);
+        let mut name = frame.name();
+        while let Name::Exclusive { table, index } = name {
+            self.families.visits.fetch_add(1, Relaxed);
+            let leaf = gather.lock(self.frame(table));
+            // The page may have been moved or shared before we got the lock.
+            if mem::replace(&mut name, frame.name()) == name {
+                if let Some(leaf) = leaf {
+                    let address = leaf.address_of(index);
+                    let _ = each(leaf, address);
+                }
+                return;
+            }
+        }
         let mut look = |gather: &mut Gather<M>, tables: &Tables<M>, address: usize| {
             let mut flow = ControlFlow::Continue(());
             self.families.visits.fetch_add(1, Relaxed);
@@ -82,26 +97,14 @@ impl<M: Machine> Vm<M> {
                 .visit(gather, address..address + PAGE_SIZE, |leaf, _| flow = each(leaf, address));
             flow
         };
-        match self.frame_of(page).name() {
-            Name::Exclusive { table, index } => {
-                self.families.visits.fetch_add(1, Relaxed);
-                if let Some(leaf) = gather.lock(self.frame(table)) {
-                    let address = leaf.address_of(index);
-                    let _ = each(leaf, address);
-                }
-            }
-            Name::Shared { family, address } => {
-                let members = gather.read(&self.families.buckets[family % BUCKETS]);
-                let _ =
-                    members.search(&(family..family + 1), &mut |_, it| look(gather, it, address));
-            }
-            Name::Unmapped => {
-                let Some((inode, index)) = inode_of(page) else { return };
-                let views = gather.read(&inode.views);
-                let _ = views.tree.search(&(index..index + 1), &mut |_, viewer| {
-                    look(gather, &viewer.tables, viewer.address_of(index))
-                });
-            }
+        if let Name::Shared { family, address } = name {
+            let members = gather.read(&self.families.buckets[family % BUCKETS]);
+            let _ = members.search(&(family..family + 1), &mut |_, it| look(gather, it, address));
+        } else if let Some((inode, index)) = inode_of(page) {
+            let views = gather.read(&inode.views);
+            let _ = views.tree.search(&(index..index + 1), &mut |_, viewer| {
+                look(gather, &viewer.tables, viewer.address_of(index))
+            });
         }
     }
 

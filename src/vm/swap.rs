@@ -15,7 +15,7 @@ use super::heap::{carve, leak_bytes, new_disk, room_for, Boxed, Disk};
 use super::io::Shelf;
 use super::pool::Pool;
 use super::{Abort, Backing, Error, Io, Machine, Vm, PAGE_SIZE};
-use crate::arch::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::arch::atomic::{AtomicU32, AtomicUsize};
 use crate::page_cache::{CacheError, PendingWrite, SwapCache};
 use crate::sync::Rcu;
@@ -159,9 +159,9 @@ impl<M: Machine> Slot<M> {
         self.number
     }
 
+    /// It orders nothing: what the others did to the slot's page, they did under that page's lock.
     pub(super) fn users(&self) -> u32 {
-        // Acquire: pairs with the release in `drop`.
-        self.swap.counts[self.number].load(Acquire)
+        self.swap.counts[self.number].load(Relaxed)
     }
 
     /// Leaves the use to whoever keeps the number.
@@ -178,8 +178,8 @@ impl<M: Machine> Slot<M> {
 impl<M: Machine> Drop for Slot<M> {
     fn drop(&mut self) {
         let less = |count| Some(if count == 1 { DYING } else { count - 1 });
-        // Release and acquire: pair with each other, so that the last user follows the others.
-        if self.swap.counts[self.number].fetch_update(AcqRel, Relaxed, less) == Ok(1) {
+        // The others leave behind at most a cached page, which `free` finds under the cache's lock.
+        if self.swap.counts[self.number].fetch_update(Relaxed, Relaxed, less) == Ok(1) {
             self.swap.free(self.number);
         }
     }

@@ -174,18 +174,24 @@ impl<M: Machine> Inode<M> {
         self.record(index, give) == Some(true)
     }
 
-    pub(super) fn read(&self, index: usize, page: Locked<M>) {
+    /// Starts to fill `page`, and says whether that is from swap. Past the end it is not: a truncation
+    /// that has passed the page may have yet to free its slot.
+    pub(super) fn read(&self, index: usize, page: Locked<M>) -> bool {
         let len = bytes_in(self.len(), index);
         match (&self.disk, self.vm.swap.get().zip(self.slot(index))) {
             (Some(disk), _) if len != 0 => {
                 disk.read(Io::read(self.vm, page, offset_of(index), len))
             }
-            (None, Some((swap, slot))) if len != 0 => swap.read(self.vm, slot, page),
+            (None, Some((swap, slot))) if len != 0 => {
+                swap.read(self.vm, slot, page);
+                return true;
+            }
             _ => {
                 self.vm.frame_of(&page).clear();
                 page.mark_uptodate();
             }
         }
+        false
     }
 
     pub(in crate::vm) fn write(&self, write: PendingWrite<Pages<M>>) {

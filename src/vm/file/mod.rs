@@ -202,8 +202,7 @@ impl<M: Machine> File<M> {
     pub(super) fn page(&self, index: usize, abort: Abort<'_>) -> Result<Handle<M>, Error> {
         let (inode, mut was_swapped) = (self.inode(), false);
         let page = self.shelf().fetch(index, abort, |page| {
-            was_swapped = inode.slot(index).is_some();
-            inode.read(index, page);
+            was_swapped = inode.read(index, page);
             let follows =
                 || index.checked_sub(1).is_none_or(|it| self.cached.cache.get(it).is_ok());
             if inode.disk.is_some() && follows() {
@@ -232,7 +231,7 @@ impl<M: Machine> File<M> {
                     .take_frame()
                     .map_or_else(|| vm.try_allocate(vm.batch(READ_AHEAD), || vm.take_frame()), Ok);
                 match frame.and_then(|frame| self.shelf().add(index, frame.claim())) {
-                    Ok(Some(page)) => inode.read(index, page),
+                    Ok(Some(page)) => _ = inode.read(index, page),
                     Ok(None) => {}
                     Err(_) => return,
                 }

@@ -139,29 +139,29 @@ impl<M: Machine> Space<M> {
         Ok(with(&leaf))
     }
 
-    /// If a fork shares the entry's page, gives it its own. The caller has locked the VMA of `area`.
+    /// Gives each entry in `range` whose page a fork shares its own. The caller has locked the VMA of
+    /// `area`, and `table` covers the range.
     pub(super) fn unshare(
         &self,
         area: &Area<M>,
         table: Frame<M>,
-        address: usize,
+        range: Range<usize>,
     ) -> Result<(), Error> {
-        let is_shared = |leaf: &Leaf<M>| {
-            leaf.page(address).is_some_and(|it| it.frame.is_anonymous() && !it.frame.is_exclusive())
-        };
-        if !matches!(Pte::peek(table, address), Pte::Page(..)) {
-            return Ok(());
-        }
-        let mut fault = Fault::new(self.vm(), area, address..address, address, Access::Read, None);
-        fault.own = true;
-        loop {
-            let mut leaf = Leaf::lock_held(table);
-            if !is_shared(&leaf) || fault.look(&mut leaf).is_ok() {
-                return Ok(());
+        let mut leaf = Leaf::lock_held(table);
+        for address in range.step_by(PAGE_SIZE) {
+            let is_shared = |leaf: &Leaf<M>| {
+                let frame = leaf.page(address).map(|page| page.frame);
+                frame.is_some_and(|frame| frame.is_anonymous() && !frame.is_exclusive())
+            };
+            let mut fault = Fault::new(self.vm(), area, 0..0, address, Access::Read, None);
+            fault.own = true;
+            while is_shared(&leaf) && fault.look(&mut leaf).is_err() {
+                drop(leaf);
+                fault.get_spare()?;
+                leaf = Leaf::lock_held(table);
             }
-            drop(leaf);
-            fault.get_spare()?;
         }
+        Ok(())
     }
 }
 

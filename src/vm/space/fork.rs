@@ -45,6 +45,8 @@ impl<M: Machine> Space<M> {
                 child.0.tables.leaf_for(part.start, None)?;
             }
         }
+        // Until the flush, our TLBs still write to pages that the child's entries call read-only.
+        let no_visitors = child.0.tables.shut();
         let (mut gather, mut has_pins) = (Gather::new(vm), false);
         for (range, _) in copied() {
             ours.change_in(&mut gather, range, |leaf, part| {
@@ -52,6 +54,7 @@ impl<M: Machine> Space<M> {
             });
         }
         drop(gather);
+        drop(no_visitors);
         if has_pins {
             copied().try_for_each(|(range, _)| self.copy_pinned(&child, range))?;
         }
@@ -64,12 +67,14 @@ impl<M: Machine> Space<M> {
         while let Some((table, part)) = self.0.tables.next_leaf(&mut rest) {
             let theirs = child.0.tables.leaf_for(part.start, None)?;
             let is_left = |&address: &usize| {
-                Pte::peek(table, address) != Pte::Empty && Pte::peek(theirs, address) == Pte::Empty
+                let (leaf, to) = (Leaf::lock_held(table), Leaf::lock_held(theirs));
+                leaf.get(address) != Pte::Empty && to.get(address) == Pte::Empty
             };
             for address in part.step_by(PAGE_SIZE).filter(is_left) {
                 let frame = vm.allocate_frame(None)?;
-                let (copy, mut leaf) = (frame.claim(), Leaf::lock_held(table));
-                let mut to = Leaf::lock_held(theirs);
+                let (copy, mut to) = (frame.claim(), Leaf::lock_held(theirs));
+                // It is dropped, and so flushes, before the child's is unlocked.
+                let mut leaf = Leaf::lock_held(table);
                 // Its pin may have ended, and the page gone to swap.
                 if share(&mut leaf, &mut to, address..address + PAGE_SIZE) {
                     let page = leaf.page(address).expect("the entry has a pinned page");

@@ -154,9 +154,7 @@ impl<M: Machine> Space<M> {
         let (tables, mut rest) = (&self.0.tables, range.clone());
         while let Some((table, part)) = tables.next_leaf(&mut rest) {
             tables.make_leaves(to + (part.start - range.start)..to + (part.end - range.start))?;
-            for address in part.step_by(PAGE_SIZE) {
-                self.unshare(area, table, address)?;
-            }
+            self.unshare(area, table, part)?;
         }
         area.moved(tables, range.start, to)
     }

@@ -68,7 +68,7 @@ impl Pte {
         })
     }
 
-    /// A look without the lock, which is only a hint.
+    /// A look without the lock, which is only a hint: an entry is empty while it changes frames.
     #[inline]
     pub(in crate::vm) fn peek<M: Machine>(table: Frame<M>, address: usize) -> Self {
         Self::decode::<M>(table.load(address, 0))

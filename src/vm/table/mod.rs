@@ -17,11 +17,11 @@ pub(super) use leaf::{Leaf, Pte, BORROWED, MLOCKED, RIGHTS, WRITABLE};
 
 use super::format::Format;
 use super::frame::Frame;
-use super::lock::Lock;
+use super::lock::{Guard, Lock};
 use super::machine::Cpus;
 use super::{Abort, Error, Machine, Vm, PAGE_SIZE};
-use crate::arch::atomic::Ordering::{Acquire, Release};
 use crate::arch::atomic::{AtomicU32, AtomicUsize};
+use crate::arch::{smp_load_acquire, smp_store_release, Word};
 
 pub(super) struct Tables<M: Machine> {
     pub(super) vm: &'static Vm<M>,
@@ -31,7 +31,7 @@ pub(super) struct Tables<M: Machine> {
     pub(super) cpus: Cpus,
     /// The same in all spaces that descend from one by `fork`.
     pub(super) family: usize,
-    /// Held alone to add or remove a table.
+    /// Held alone to add or remove a table, and while a fork fills them.
     shape: Lock<(), M::Platform>,
 }
 
@@ -60,33 +60,39 @@ pub(super) fn around<M: Machine>(address: usize, level: u32) -> Range<usize> {
 }
 
 impl<M: Machine> Frame<M> {
-    /// The entry for `address` in this table at `level`.
+    /// The entry for `address` in this table at `level`, whose entries are `W`s.
+    #[inline]
+    fn entry<W: Word>(self, address: usize, level: u32) -> &'static W {
+        assert!(entries::<M>() * size_of::<W>() <= PAGE_SIZE, "Format misuse: too many entries");
+        // SAFETY: the entry is within the frame, and a table is used only atomically.
+        unsafe { &*self.as_ptr().cast::<W>().add(index::<M>(address, level)) }
+    }
+
     #[inline]
     fn load(self, address: usize, level: u32) -> usize {
-        let index = index::<M>(address, level);
-        // Acquire: pairs with the release in `store`.
-        // SAFETY: the entry is within the frame, and a table is used only atomically.
-        unsafe {
-            match M::Format::INDEX_BITS {
-                10 => (*self.as_ptr().cast::<AtomicU32>().add(index)).load(Acquire) as usize,
-                _ => (*self.as_ptr().cast::<AtomicUsize>().add(index)).load(Acquire),
-            }
+        #[inline(always)]
+        fn load<W: Word>(entry: &W) -> W::Value {
+            // Acquire: pairs with the release in `store`.
+            smp_load_acquire(entry)
+        }
+
+        match M::Format::INDEX_BITS {
+            10 => load::<AtomicU32>(self.entry(address, level)) as usize,
+            _ => load::<AtomicUsize>(self.entry(address, level)),
         }
     }
 
     #[inline]
     fn store(self, address: usize, level: u32, word: usize) {
-        const {
-            assert!(M::Format::INDEX_BITS == 10 || entries::<M>() * size_of::<usize>() <= PAGE_SIZE)
-        };
-        let index = index::<M>(address, level);
-        // Release: pairs with the acquire in `load`, and with the MMU's walk.
-        // SAFETY: as in `load`.
-        unsafe {
-            match M::Format::INDEX_BITS {
-                10 => (*self.as_ptr().cast::<AtomicU32>().add(index)).store(word as u32, Release),
-                _ => (*self.as_ptr().cast::<AtomicUsize>().add(index)).store(word, Release),
-            }
+        #[inline(always)]
+        fn store<W: Word>(entry: &W, word: W::Value) {
+            // Release: pairs with the acquire in `load`, and with the MMU's walk.
+            smp_store_release(entry, word);
+        }
+
+        match M::Format::INDEX_BITS {
+            10 => store::<AtomicU32>(self.entry(address, level), word as u32),
+            _ => store::<AtomicUsize>(self.entry(address, level), word),
         }
     }
 }
@@ -228,6 +234,11 @@ impl<M: Machine> Tables<M> {
         while let Some((table, part)) = self.next_leaf(&mut range) {
             each(gather.lock(table).expect("the leaf is kept alive"), part);
         }
+    }
+
+    /// Keeps every [`visit`](Self::visit) out. The caller allocates nothing meanwhile.
+    pub(super) fn shut(&self) -> Guard<'_, (), M::Platform, true> {
+        self.shape.write()
     }
 
     /// As [`change_in`](Self::change_in), for a caller who holds neither the space nor a VMA.
