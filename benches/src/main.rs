@@ -14,6 +14,7 @@ mod report;
 mod slabs;
 mod start;
 mod stream;
+mod vm;
 mod vma;
 
 use std::error::Error;
@@ -38,6 +39,7 @@ fn cases() -> Vec<Case> {
         vma::cases,
         fault::cases,
         stream::cases,
+        vm::cases,
     ];
     groups.iter().flat_map(|cases| cases()).collect()
 }

@@ -8,6 +8,7 @@
 
 mod locked;
 mod recorder;
+mod vm;
 
 use recorder::{shared_writes, Simulated, CPUS, OPERATIONS};
 use smp_mm::address_space::{AddressSpace, Error, Mapping};

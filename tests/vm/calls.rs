@@ -183,3 +183,12 @@ fn a_stack_stops_a_guard_gap_above_the_mapping_below() {
         assert_eq!((refused, process.load(end + 255 * P)), (Some(255), Err(FaultError::Unmapped)));
     });
 }
+
+#[test]
+fn a_mapping_may_grow_into_the_gap_below_a_stack() {
+    on_each_machine(|world| {
+        let process = world.process_with(1);
+        process.mmap(Mmap::anonymous(P).grows_down().fixed(AT + 300 * P)).unwrap();
+        assert_eq!(process.mremap(AT, P, 300 * P, Remap::InPlace), Ok(AT));
+    });
+}

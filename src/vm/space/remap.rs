@@ -10,7 +10,6 @@ use super::area::{no_memory, Area, Source};
 use super::map::{first_index, fit, tear_down};
 use super::options::Position;
 use super::{overlap, round_up, Remap, Space, Writer};
-use crate::address_space;
 use crate::vm::error::Lower;
 use crate::vm::swap::offset_of;
 use crate::vm::table::{around, Leaf};
@@ -86,6 +85,7 @@ impl<M: Machine> Space<M> {
         Ok(to)
     }
 
+    /// As on Linux, it may grow into the gap below a stack.
     fn grow_in_place(
         &self,
         vmas: &mut Writer<'_, M>,
@@ -93,14 +93,14 @@ impl<M: Machine> Space<M> {
         len: usize,
         new_len: usize,
     ) -> Result<bool, Error> {
-        if new_len > self.0.user.end - start {
+        let more = start + len..start.saturating_add(new_len);
+        if more.end > self.0.user.end || vmas.overlapping(more.clone()).next().is_some() {
             return Ok(false);
         }
-        match vmas.resize_range(start, len, new_len, |_, _| ()) {
-            Err(address_space::Error::Overlap) => return Ok(false),
-            grown => grown.map_err(Lower::raise)?,
-        }
-        fit(vmas, &(start..start + new_len));
+        let (_, area) = vmas.get(start).ok_or(Error::BadAddress)?;
+        let area = area.moved(&self.0.tables, start, start)?;
+        vmas.map(more.start, more.len(), area).map_err(Lower::raise)?;
+        fit(vmas, &more);
         Ok(true)
     }
 

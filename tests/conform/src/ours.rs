@@ -119,6 +119,8 @@ impl<F: Format> Kernel for Ours<F> {
     fn begin(&mut self) {
         let space = self.vm.new_space(USER).expect("memory is free");
         space.set_heap(BASE).expect("the window is in the space");
+        // Linux's side has its real heap there, which a stack keeps its distance from.
+        space.mmap(Mmap::anonymous(PAGE).fixed(BASE - 17 * PAGE)).expect("the space is empty");
         self.start(0, space);
         for disk in (0..FILES).map(|file| (file + 1 < FILES).then(Disk::default)) {
             let file = disk
