@@ -28,6 +28,7 @@ registry! { COMMANDS: [Subcommand] = COMMAND in
     test,
     torture,
     vendor,
+    versus_linux,
 }
 
 /// A subcommand, named after its module.
@@ -46,7 +47,7 @@ pub fn dispatch(args: Vec<OsString>) -> Result {
         println!("{}", help());
         return Ok(());
     }
-    let Some((name, command)) = COMMANDS.iter().find(|(known, _)| *known == name) else {
+    let Some((name, command)) = COMMANDS.iter().find(|(module, _)| spelled(module) == name) else {
         return Err(format!("unknown command `{name}`\n\n{}", help()).into());
     };
     if args.get(1).is_some_and(|arg| arg == "--help" || arg == "-h") {
@@ -56,8 +57,13 @@ pub fn dispatch(args: Vec<OsString>) -> Result {
     (command.run)(Arguments::from_vec(args[1..].to_vec()))
 }
 
-fn describe(name: &str, command: &Subcommand) -> String {
-    format!("cargo xtask {name} {}\n    {}", command.usage, command.about)
+/// The name of a module's command.
+fn spelled(module: &str) -> String {
+    module.replace('_', "-")
+}
+
+fn describe(module: &str, command: &Subcommand) -> String {
+    format!("cargo xtask {} {}\n    {}", spelled(module), command.usage, command.about)
 }
 
 fn help() -> String {

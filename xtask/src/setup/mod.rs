@@ -9,7 +9,7 @@ mod std_source;
 mod sysroot;
 mod toolchain;
 
-pub use linux::linux_source;
+pub use linux::{linux_source, LinuxBuild};
 pub use old_rust::OldRust;
 pub use std_source::StdSource;
 pub use toolchain::Toolchain;

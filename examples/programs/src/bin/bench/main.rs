@@ -13,7 +13,7 @@ mod meter;
 
 use cases::CASES;
 use meter::Meter;
-use programs::{fork, println, Args, Child, Result};
+use programs::{fork, nanoseconds, println, Args, Child, Result};
 
 programs::program!(run, ["case", "cpus", "turns"]);
 
@@ -26,6 +26,8 @@ fn run(args: Args) -> Result {
     if !CASES.iter().any(|case| is_wanted(case.name)) {
         Args::refuse(format_args!("the cases are {:?}", CASES.map(|case| case.name)));
     }
+    // From the two readings, a watcher can tell how fast this clock runs.
+    println!("clock={}", nanoseconds()?);
     for case in CASES.iter().filter(|case| is_wanted(case.name)) {
         let processes = if case.is_one_process { 1 } else { cpus };
         let meter = Meter::new(processes, turns)?;
@@ -37,6 +39,7 @@ fn run(args: Args) -> Result {
         let (nanoseconds, faults) = meter.finish()?;
         println!("case={} nanoseconds={nanoseconds} faults={faults}", case.name);
     }
+    println!("clock={}", nanoseconds()?);
     println!("bench ok");
     Ok(())
 }
