@@ -6,7 +6,8 @@ use core::ops::Range;
 use core::{array, iter};
 
 use super::format::Format;
-use super::Error;
+use super::usage::Event;
+use super::{Error, Vm};
 use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::arch::atomic::{AtomicU32, MODELLED};
 use crate::arch::{smp_mb, smp_mb__after_atomic};
@@ -20,13 +21,13 @@ const WORDS: usize = MAX_CPUS / 32;
 /// A kernel's frames, direct map and TLBs.
 ///
 /// The methods run with interrupts as the caller had them, and often under a page table's lock. They
-/// may spin or sleep, but must not call the [`Vm`](super::Vm) or wait for someone who does.
+/// may spin or sleep, but must not call the [`Vm`] or wait for someone who does.
 ///
 /// # Safety
 ///
 /// - `Format` is what the MMU walks.
 /// - A frame from [`allocate_frame`](Self::allocate_frame) is in a run that was
-///   [added](super::Vm::add_memory), and nothing else uses it until it is freed.
+///   [added](Vm::add_memory), and nothing else uses it until it is freed.
 /// - Each method does what it says, and [`flush`](Self::flush) does not unwind.
 pub unsafe trait Machine: Sized + Sync + 'static {
     /// Its interrupt masking, CPU numbers and sleeping.
@@ -109,9 +110,10 @@ impl Flush {
 
     /// Does the flush, unless no CPU needs it, and starts a new one.
     #[inline]
-    pub(super) fn run(&mut self, machine: &impl Machine) {
+    pub(super) fn run(&mut self, vm: &Vm<impl Machine>) {
         if self.cpus != [0; WORDS] {
-            machine.flush(self);
+            vm.count(Event::Flush);
+            vm.machine.flush(self);
         }
         *self = Self::new();
     }

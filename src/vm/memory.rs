@@ -15,6 +15,7 @@ use super::lock::Lock;
 use super::rmap::Families;
 use super::swap::Swap;
 use super::table::entries;
+use super::usage::Events;
 use super::{Backing, Error, Machine};
 use crate::arch::atomic::Ordering::Relaxed;
 use crate::arch::atomic::{const_fn, AtomicPtr, AtomicUsize};
@@ -49,7 +50,7 @@ impl<T> Once<T> {
 
 /// A machine's virtual memory: its frames, its swap and their LRU. It makes spaces and files.
 ///
-/// It is used through a `&'static`, and takes about 17 KiB.
+/// It is used through a `&'static`, and takes about 21 KiB.
 pub struct Vm<M: Machine> {
     pub(super) machine: M,
     pub(super) rcu: &'static Rcu<M::Platform>,
@@ -63,18 +64,7 @@ pub struct Vm<M: Machine> {
     pub(super) families: Line<Families<M>>,
     pub(super) files: Line<Files<M>>,
     pub(super) reads: Line<Reads>,
-}
-
-/// What a [`Vm`] has used.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Usage {
-    /// The slots of the swap device.
-    pub swap_slots: usize,
-    /// Those of them that are not free.
-    pub swap_used: usize,
-    /// How often a space has been searched for a page's entry, wrapping.
-    pub views_visited: usize,
+    pub(super) events: Events,
 }
 
 impl<M: Machine> Vm<M> {
@@ -97,6 +87,7 @@ impl<M: Machine> Vm<M> {
                 families: Line(Families::new()),
                 files: Line(Files::new()),
                 reads: Line(Reads::new()),
+                events: Events::new(),
             }
         }
     }
@@ -177,12 +168,6 @@ impl<M: Machine> Vm<M> {
         }
         *self.setup.write() = entries;
         Ok(())
-    }
-
-    /// How much is in use just now.
-    pub fn usage(&self) -> Usage {
-        let (swap_slots, swap_used) = self.swap.get().map_or((0, 0), |it| (it.slots(), it.used()));
-        Usage { swap_slots, swap_used, views_visited: self.families.visits.load(Relaxed) }
     }
 
     /// Makes sure of the zero page, and returns the kernel's entries.

@@ -22,16 +22,18 @@ mod space;
 mod swap;
 mod table;
 mod tree;
+mod usage;
 
 pub use error::{Error, FaultError};
 pub use file::File;
 pub use io::{Backing, Io};
 pub use machine::{Flush, Machine, MAX_CPUS};
-pub use memory::{Usage, Vm};
+pub use memory::Vm;
 pub use space::{
     Access, Advice, Counts, Device, Entered, FutexKey, Mmap, Pinned, Protection, Region, Remap,
     Space,
 };
+pub use usage::Usage;
 
 /// The bytes in a page, a frame or a table.
 pub const PAGE_SIZE: usize = 4096;

@@ -140,7 +140,7 @@ impl<M: Machine> ReclaimHooks<Pages<M>> for Hooks<M> {
 
 impl<M: Machine> Drop for Hooks<M> {
     fn drop(&mut self) {
-        self.aged.run(&self.vm.machine);
+        self.aged.run(self.vm);
         self.reap();
     }
 }

@@ -14,6 +14,7 @@ use super::frame::{Handle, Locked, Pages};
 use super::heap::{carve, leak_bytes, new_disk, room_for, Boxed, Disk};
 use super::io::Shelf;
 use super::pool::Pool;
+use super::usage::Event;
 use super::{Abort, Backing, Error, Io, Machine, Vm, PAGE_SIZE};
 use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::arch::atomic::{AtomicU32, AtomicUsize};
@@ -140,10 +141,12 @@ impl<M: Machine> Swap<M> {
     }
 
     pub(super) fn read(&self, vm: &'static Vm<M>, slot: usize, page: Locked<M>) {
+        vm.count(Event::SwapRead);
         self.disk.read(Io::read(vm, page, offset_of(slot), PAGE_SIZE));
     }
 
     pub(super) fn write(&self, vm: &'static Vm<M>, slot: usize, write: PendingWrite<Pages<M>>) {
+        vm.count(Event::SwapWrite);
         self.disk.write(Io::write(vm, write, offset_of(slot), PAGE_SIZE));
     }
 }

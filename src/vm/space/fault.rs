@@ -19,6 +19,7 @@ use crate::vm::frame::{Frame, Handle, Locked};
 use crate::vm::io::lock_page;
 use crate::vm::swap::Slot;
 use crate::vm::table::{around, Leaf, Pte, BORROWED, WRITABLE};
+use crate::vm::usage::Event;
 use crate::vm::{Abort, Error, FaultError, Machine, Vm, PAGE_SIZE};
 
 /// A read fault also maps the cached pages of its aligned window of this size.
@@ -242,7 +243,10 @@ impl<'a, M: Machine> Fault<'a, M> {
         let free = || self.vm.take_frame().map(|frame| (frame, frame.claim(), false));
         let (frame, page, zeroed) = self.spare.take().or_else(free).ok_or(Lack::Frame)?;
         match from {
-            Some(from) => frame.copy_page(from),
+            Some(from) => {
+                self.vm.count(Event::Copy);
+                frame.copy_page(from);
+            }
             None if zeroed => {}
             None => frame.clear(),
         }

@@ -64,7 +64,7 @@ impl<M: Machine> Gather<M> {
     fn finish(&mut self) {
         let leaves = &mut self.leaves[..core::mem::take(&mut self.len)];
         leaves.iter_mut().flatten().for_each(|leaf| leaf.add_stale(&mut self.flush));
-        self.flush.run(&self.vm.machine);
+        self.flush.run(self.vm);
         leaves.iter_mut().for_each(|leaf| *leaf = None);
     }
 }

@@ -368,7 +368,7 @@ impl<M: Machine> Leaf<M> {
     pub(in crate::vm) fn settle(&mut self) {
         let mut flush = Flush::new();
         self.add_stale(&mut flush);
-        flush.run(&self.vm().machine);
+        flush.run(self.vm());
 
         let mut releaser = Releaser::new();
         for index in mem::take(&mut self.doomed) {

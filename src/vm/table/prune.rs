@@ -40,7 +40,7 @@ impl<M: Machine> Tables<M> {
             let mut flush = Flush::new();
             flush.add(&self.cpus, unlinked.addresses);
             flush.add_tables();
-            flush.run(&self.vm.machine);
+            flush.run(self.vm);
         }
         for _ in 0..unlinked.len {
             let table = self.vm.frame(unlinked.first as usize);
