@@ -35,6 +35,7 @@ pub mod interrupts;
 pub mod ipi;
 pub mod mmu;
 mod slot;
+pub mod space;
 mod timer;
 
 pub use barrier::barrier_on_all_cpus;

@@ -16,6 +16,7 @@ mod device_tree;
 mod heap;
 pub mod paging;
 mod register;
+pub mod space;
 pub mod tables;
 
 pub use arch::{

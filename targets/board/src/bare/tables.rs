@@ -62,10 +62,10 @@ pub(super) fn recovery(pc: usize) -> Option<usize> {
     ((board_copy_word as *const ()).addr()..refused).contains(&pc).then_some(refused)
 }
 
-/// Copies a word to or from an aligned `address` in the window, unless the fault handler refuses.
+/// Copies a word to or from an aligned `address` of the program's, unless the fault handler refuses.
 pub fn copy_word(address: usize, word: &mut usize, write: bool) -> bool {
     let (ours, theirs) = (ptr::from_mut(word), ptr::without_provenance_mut(address));
     let (to, from) = if write { (theirs, ours) } else { (ours, theirs) };
-    // SAFETY: the window maps only static frames of atomics, and the access is of one whole word.
+    // SAFETY: such an address maps only frames of atomics, and the access is of one whole word.
     unsafe { board_copy_word(to, from) }
 }

@@ -2,6 +2,7 @@
 
 //! The machine whose CPUs are host threads.
 
+pub mod space;
 pub mod tables;
 
 use crate::{cpus, interrupts, ipi, timer, MAX_CPUS};

@@ -201,6 +201,27 @@ pub fn flush_tables() {
     unsafe { asm!("dsb ishst", "tlbi vmalle1", "dsb nsh", "isb", options(nostack)) };
 }
 
+/// # Safety
+///
+/// The root table at `address` maps the kernel as the boot table does.
+#[inline]
+pub unsafe fn load_root(address: usize) {
+    // SAFETY: the caller's contract.
+    unsafe { asm!("dsb ishst", "msr ttbr0_el1, {}", "isb", in(reg) address, options(nostack)) };
+    flush_tables();
+}
+
+pub fn sync_code(page: *mut u8) {
+    let line = 4 << (read_register!("ctr_el0") >> 16 & 0xf);
+    // SAFETY: cleaning the data cache and dropping every CPU's instruction cache change no value.
+    unsafe {
+        for offset in (0..crate::mmu::PAGE_SIZE).step_by(line) {
+            asm!("dc cvau, {}", in(reg) page.wrapping_add(offset), options(nostack));
+        }
+        asm!("dsb ish", "ic ialluis", "dsb ish", "isb", options(nostack));
+    }
+}
+
 pub fn put_byte(byte: u8) {
     const FULL: u32 = 1 << 5;
     while UART_FLAGS.read() & FULL != 0 {}

@@ -195,6 +195,26 @@ pub fn flush_tables() {
     unsafe { asm!("sfence.vma", options(nostack)) };
 }
 
+/// # Safety
+///
+/// The root table at `address` maps the kernel as the boot table does.
+#[inline]
+pub unsafe fn load_root(address: usize) {
+    const PAGED: usize = 1 << (usize::BITS - 1);
+    const REACH_USER_PAGES: usize = 1 << 18;
+    // SAFETY: the caller's contract.
+    unsafe {
+        asm!("csrw satp, {}", "sfence.vma", "csrs sstatus, {}", in(reg) PAGED | address >> 12,
+            in(reg) REACH_USER_PAGES, options(nostack));
+    }
+}
+
+/// `fence.i` orders only its own CPU's fetches.
+pub fn sync_code(_page: *mut u8) {
+    // SAFETY: a fence changes nothing.
+    crate::ipi::call(0..crate::cpu_count(), || unsafe { asm!("fence.i", options(nostack)) });
+}
+
 pub fn put_byte(byte: u8) {
     const READY: u8 = 1 << 5;
     while UART_STATUS.read() & READY == 0 {}

@@ -165,6 +165,19 @@ pub fn flush_tables() {
     unsafe { asm!("mov {0}, cr3", "mov cr3, {0}", out(reg) _, options(nostack)) };
 }
 
+/// # Safety
+///
+/// The root table at `address` maps the kernel as the boot table does.
+#[inline]
+pub unsafe fn load_root(address: usize) {
+    // SAFETY: the caller's contract. No translation is global, so this drops them all.
+    unsafe { asm!("mov cr3, {}", in(reg) address, options(nostack)) };
+}
+
+/// Instruction fetches are coherent with stores.
+#[inline]
+pub fn sync_code(_page: *mut u8) {}
+
 pub fn put_byte(byte: u8) {
     const READY: u8 = 1 << 5;
     while Port::UartStatus.read() & READY == 0 {}
