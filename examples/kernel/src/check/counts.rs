@@ -2,10 +2,11 @@
 
 //! Counts of what each CPU has done, and the report on them.
 
-use crate::mm::SPACE;
+use crate::mm::Vm;
 use alloc::{format, string::String};
 use board::{cpu_count, cpu_id, println, MAX_CPUS};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use smp_mm::vm::FaultError;
 
 /// A CPU runs on until it has counted this many of each event that it must.
 const FLOOR: usize = 5;
@@ -17,8 +18,6 @@ enum Duty {
     SomeCpu,
     /// Some CPU, where failures are injected.
     Torture,
-    /// Nobody: it takes a race.
-    Chance,
 }
 
 macro_rules! events {
@@ -37,36 +36,44 @@ events! {
     Operation, EveryCpu, "operations";
     Checked, EveryCpu, "values checked";
     Fault, EveryCpu, "page faults";
-    VmaLock, EveryCpu, "  VMA read locks (VmRefcnt)";
-    CacheHit, EveryCpu, "  cache hits (PageRef)";
-    LruAdd, EveryCpu, "  LRU adds (smp_list)";
-    FileRead, SomeCpu, "    read from the file";
-    SwapIn, SomeCpu, "    read from swap";
-    ZeroFill, SomeCpu, "    filled with zeros";
-    RetryAfterReclaim, SomeCpu, "  retries after reclaim";
-    RetryAfterRace, Chance, "  retries after a race";
     Unmapped, SomeCpu, "  refused as unmapped";
     ReadOnly, SomeCpu, "  refused as read-only";
-    ReclaimUnmap, EveryCpu, "pages unmapped by reclaim";
-    ReclaimFlush, EveryCpu, "  batches, one flush each";
-    Eviction, EveryCpu, "evictions";
-    Release, EveryCpu, "frames released";
+    PastEnd, SomeCpu, "  refused as past the end";
+    FileRead, SomeCpu, "    read from the file";
+    SwapIn, SomeCpu, "    read from swap";
     WriteBack, SomeCpu, "write-backs to the file";
     SwapOut, SomeCpu, "write-backs to swap";
+    LateRead, SomeCpu, "reads ended in an interrupt";
+    LateWrite, SomeCpu, "writes ended in an interrupt";
     Migration, EveryCpu, "migrations";
     Map, EveryCpu, "maps";
     Unmap, EveryCpu, "unmaps";
     Protect, EveryCpu, "protects";
+    Advice, SomeCpu, "calls with advice";
+    Remap, SomeCpu, "moves by mremap";
+    Fork, SomeCpu, "forks";
+    PinnedFork, SomeCpu, "  with a pinned page";
+    Pin, EveryCpu, "pins";
+    LateUnpin, SomeCpu, "  ended in an interrupt";
+    Truncation, SomeCpu, "truncations";
     Sync, SomeCpu, "syncs";
     SyncFailure, Torture, "syncs that report a failure";
-    Shootdown, EveryCpu, "TLB shootdowns";
-    Barrier, Chance, "barriers on all CPUs";
-    InterruptLookup, SomeCpu, "cache hits in an interrupt";
     Delay, Torture, "injected delays";
     HeapFailure, Torture, "injected heap failures";
     FrameFailure, Torture, "injected frame failures";
     ReadFailure, Torture, "injected read errors";
     WriteFailure, Torture, "injected write errors";
+}
+
+impl Event {
+    /// For an access that has rightly ended in `error`.
+    pub fn refusal(error: FaultError) -> Self {
+        match error {
+            FaultError::Unmapped => Self::Unmapped,
+            FaultError::PastEnd => Self::PastEnd,
+            _ => Self::ReadOnly,
+        }
+    }
 }
 
 #[repr(align(128))]
@@ -77,19 +84,7 @@ static COUNTS: [Counts; MAX_CPUS] =
 
 /// Counts `event` once on this CPU.
 pub fn count(event: Event) {
-    add(event, 1);
-}
-
-/// Runs `reclaim`, and counts the frames that this CPU releases meanwhile as evictions.
-pub fn evicting<T>(reclaim: impl FnOnce() -> T) -> T {
-    let before = on(cpu_id(), Event::Release);
-    let result = reclaim();
-    add(Event::Eviction, on(cpu_id(), Event::Release).wrapping_sub(before));
-    result
-}
-
-fn add(event: Event, times: usize) {
-    COUNTS[cpu_id()].0[event as usize].fetch_add(times, Relaxed);
+    COUNTS[cpu_id()].0[event as usize].fetch_add(1, Relaxed);
 }
 
 /// How often `cpu` has counted `event`.
@@ -102,22 +97,25 @@ pub fn total(event: Event) -> u64 {
     (0..cpu_count()).map(|cpu| on(cpu, event) as u64).sum()
 }
 
+/// What `vm` has counted itself.
+fn usage(vm: &Vm) -> [(&'static str, usize); 2] {
+    let usage = vm.usage();
+    [("copies on write", usage.copies), ("TLB shootdowns", usage.flushes)]
+}
+
 /// A path that has not run as often as it must, if there is one.
-pub fn missing(torture: bool) -> Option<&'static str> {
+pub fn missing(vm: &Vm, torture: bool) -> Option<&'static str> {
     let short = EVENTS.iter().find(|&&(event, duty, _)| match duty {
         Duty::EveryCpu => (0..cpu_count()).any(|cpu| on(cpu, event) < FLOOR),
         Duty::Torture if !torture => false,
         Duty::SomeCpu | Duty::Torture => total(event) < FLOOR as u64,
-        Duty::Chance => false,
     });
-    let stats = SPACE.stats();
-    let fast = (stats.fast_hits < FLOOR).then_some("VMA lookups on the fast path");
-    let slow = (stats.fallbacks < FLOOR).then_some("VMA lookups on the slow path");
-    short.map(|(.., label)| label.trim_start()).or(fast).or(slow)
+    let own = usage(vm).into_iter().find(|&(_, count)| count < FLOOR).map(|(label, _)| label);
+    short.map(|(.., label)| label.trim_start()).or(own)
 }
 
 /// Prints every count.
-pub fn report(torture: bool) {
+pub fn report(vm: &Vm, torture: bool) {
     let columns = |cell: &dyn Fn(usize) -> String| -> String {
         (0..cpu_count()).map(|cpu| format!(" {:>8}", cell(cpu))).collect()
     };
@@ -128,8 +126,5 @@ pub fn report(torture: bool) {
             println!("{label:28}{:10}{each}", total(event));
         }
     }
-    let stats = SPACE.stats();
-    let (fast, slow) = (stats.fast_hits as u64, stats.fallbacks as u64);
-    let share = 100 * fast / (fast + slow).max(1);
-    println!("VMA lookups: {share}% on the fast path; {slow} met a writer or found no VMA");
+    usage(vm).into_iter().for_each(|(label, count)| println!("{label:28}{count:10}"));
 }

@@ -2,8 +2,7 @@
 
 //! Names the CPU that has stopped the others.
 //!
-//! Each CPU watches the rest from its timer and from every spin, so one that can still do either
-//! is enough.
+//! Each CPU watches the rest from its timer, so one that still takes interrupts is enough.
 
 use board::{cpu_count, cpu_id, println, MAX_CPUS};
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
@@ -16,7 +15,7 @@ const IDLE: u32 = u32::MAX;
 struct Pulse {
     /// When the CPU began its current operation.
     began: AtomicU32,
-    /// When it last took a timer interrupt or spun for a lock.
+    /// When it last took a timer interrupt.
     heard: AtomicU32,
 }
 

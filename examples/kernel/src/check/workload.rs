@@ -2,98 +2,151 @@
 
 //! The random operations that every CPU runs, and the accounts at the end.
 
-use super::chaos::{self, Sabotage};
-use super::counts::{count, total, Event};
-use super::model::{self, Change, AREA, PAGES, PROBES};
-use super::{syncs, watchdog};
-use crate::mm::disk::{FILE, FILE_PAGES, FREE_SLOTS, SWAP, SWAP_SLOTS};
-use crate::mm::frames::{self, FRAMES, LRU};
-use crate::mm::{self, Backing, Error, RCU, SPACE};
-use board::mmu::PAGE_SIZE;
+use super::chaos::{self, excusing, Sabotage, CALLS};
+use super::counts::{count, Event};
+use super::file::{self, SharedFile};
+use super::model::PROBES;
+use super::process::{Change, Process, Way, ANONYMOUS, AREA, COPIED, OWN, PAGES};
+use super::{disk, watchdog};
+use crate::mm::{self, Disk, Vm};
+use crate::platform::Board;
+use alloc::{sync::Arc, vec, vec::Vec};
 use board::{cpu_count, cpu_id, println};
+use core::{array, iter, mem};
 use fastrand::Rng;
-use smp_mm::lru::LruList;
+use smp_mm::sync::IrqMutex;
+use smp_mm::vm::{Advice, Error, Machine, PAGE_SIZE};
 
+/// The frames of memory.
+pub const FRAMES: usize = 256;
+/// The pages of distinct data.
+pub const DATA_PAGES: usize = file::PAGES + SPACES * (OWN.end - OWN.start);
+
+/// How many spaces CPUs choose from. A fork replaces one, which goes when its last CPU leaves.
+const SPACES: usize = 4;
+/// The operations that a CPU runs before it chooses again.
+const SLICE: usize = 64;
 /// The longest change, in pages.
 const LONGEST: usize = 12;
 
-/// A page that all CPUs favour just now, so that they collide. The set moves ten times a second.
+/// All that the CPUs work on.
+pub struct World<'a> {
+    vm: &'static Vm,
+    first_frame: usize,
+    shared: &'a SharedFile,
+    processes: [IrqMutex<Arc<Process<'a>>, Board>; SPACES],
+}
+
+/// The same choices on all CPUs, so that they collide. They change ten times a second.
+fn fashion() -> Rng {
+    Rng::with_seed(board::now().as_millis() as u64 / 100)
+}
+
+/// One of the pages that all CPUs favour just now.
 fn hot_page(rng: &mut Rng) -> usize {
-    let mut shared = Rng::with_seed(board::now().as_millis() as u64 / 100);
-    let (file, anonymous) = (shared.usize(..FILE_PAGES), shared.usize(2 * FILE_PAGES..PAGES));
-    let near = [file, FILE_PAGES + file, anonymous, anonymous][rng.usize(..4)];
-    near ^ rng.usize(..8)
+    let mut fashion = fashion();
+    let (file, copied) = (fashion.usize(..file::PAGES), fashion.usize(COPIED));
+    let anonymous = fashion.usize(ANONYMOUS);
+    [file, copied - COPIED.len(), copied, anonymous, anonymous][rng.usize(..5)] ^ rng.usize(..8)
 }
 
-/// Runs one random operation.
-pub fn step(rng: &mut Rng) {
-    let page = if rng.bool() { hot_page(rng) } else { rng.usize(..PAGES) };
-    let pages = page..(page + rng.usize(1..=LONGEST)).min((page / AREA + 1) * AREA);
-    match rng.u16(..512) {
-        0..6 => model::change(pages, Change::Map(rng.u8(..8) != 0)),
-        // Shorter, so that most pages stay mapped.
-        6..8 => model::change(page..pages.end.min(page + rng.usize(1..=3)), Change::Unmap),
-        8..12 => model::change(pages, Change::Protect(rng.u8(..4) != 0)),
-        12..24 => migrate(rng.usize(..FRAMES)),
-        24..26 => model::sync(page % FILE_PAGES, rng.usize(..PROBES.len())),
-        26..240 => model::write(page, rng.usize(..PROBES.len()), rng.usize(..)),
-        _ => model::read(page),
+/// The numbers of the free frames, which stay free.
+fn free_frames(vm: &Vm) -> Vec<usize> {
+    let frames: Vec<usize> = iter::from_fn(|| vm.machine().allocate_frame()).collect();
+    frames.iter().for_each(|&frame| vm.machine().free_frame(frame));
+    frames
+}
+
+impl<'a> World<'a> {
+    /// Adds swap to `vm`, which is unused so far, and makes spaces that map `shared`.
+    pub fn new(vm: &'static Vm, shared: &'a SharedFile) -> Self {
+        let first_frame = free_frames(vm).into_iter().min().expect("there is memory");
+        // Each CPU may keep a space that has been replaced, and be making or dropping another.
+        let slots = (SPACES + 2 * cpu_count()) * OWN.len();
+        let swap = Disk::new(vec![0; slots * PAGE_SIZE], disk::submit_to_swap);
+        vm.add_swap(swap, slots).expect("the heap has room");
+        let processes = array::from_fn(|_| IrqMutex::new(Arc::new(Process::new(vm, shared))));
+        Self { vm, first_frame, shared, processes }
     }
-    count(Event::Operation);
-    if chaos::is_on(Sabotage::Hang) && cpu_id() == cpu_count() - 1 {
-        let _masked = board::interrupts::mask();
-        loop {
-            board::relax();
+
+    /// Runs some operations in one of the spaces.
+    pub fn time_slice(&self, rng: &mut Rng) {
+        let slot = if rng.bool() { fashion().usize(..SPACES) } else { rng.usize(..SPACES) };
+        let process = self.processes[slot].lock().clone();
+        mm::run_in(&process.space, || {
+            (0..SLICE).for_each(|_| watchdog::watch(|| self.step(&process, rng)));
+        });
+        watchdog::watch(|| drop(process));
+    }
+
+    fn step(&self, process: &Process<'a>, rng: &mut Rng) {
+        let page = if rng.bool() { hot_page(rng) } else { rng.usize(..PAGES) };
+        let pages = page..(page + rng.usize(1..=LONGEST)).min((page / AREA + 1) * AREA);
+        let (probe, value) = (rng.usize(..PROBES), rng.usize(..));
+        let way = [Way::Copy, Way::Pin].get(rng.usize(..24)).copied().unwrap_or(Way::Mmu);
+        match rng.u16(..1024) {
+            0..12 => process.change(pages, Change::Map(rng.u8(..8) != 0)),
+            // Shorter, so that most pages stay mapped.
+            12..16 => process.change(page..pages.end.min(page + rng.usize(1..=3)), Change::Unmap),
+            16..24 => process.change(pages, Change::Protect(rng.u8(..4) != 0)),
+            24..30 => {
+                let advice = [Advice::DontNeed, Advice::WillNeed, Advice::PageOut][rng.usize(..3)];
+                process.change(pages, Change::Advise(advice));
+            }
+            30..36 => process.remap(pages, value),
+            36..38 => self.fork(process, rng),
+            38..41 => self.shared.truncate(rng.usize(file::KEPT..file::PAGES)),
+            41..44 => self.shared.truncate(file::PAGES),
+            44..47 => self.shared.sync(page % file::KEPT, probe),
+            47..72 => self.migrate(self.first_frame + rng.usize(..FRAMES)),
+            72..500 => process.write(page, probe, value, way),
+            _ => process.read(page, way),
+        }
+        count(Event::Operation);
+        if chaos::is_on(Sabotage::Hang) && cpu_id() == cpu_count() - 1 {
+            let _masked = board::interrupts::mask();
+            loop {
+                board::relax();
+            }
         }
     }
-}
 
-fn migrate(pfn: usize) {
-    if !chaos::is_on(Sabotage::Idle) {
-        match mm::migrate(pfn) {
-            Ok(()) => count(Event::Migration),
-            Err(Error::Busy | Error::NoFrame) => {}
-            Err(error) => panic!("wrong result for a migration of frame {pfn}: {error:?}"),
+    fn fork(&self, parent: &Process<'a>, rng: &mut Rng) {
+        if let Some(child) = parent.fork(rng.usize(ANONYMOUS), rng.usize(..)) {
+            let mut other = Arc::new(child);
+            mem::swap(&mut *self.processes[rng.usize(..SPACES)].lock(), &mut other);
         }
     }
-}
 
-/// Part of the timer interrupt. It uses the VMA lock, the cache and the LRU in the midst of their
-/// other users, as a sampling profiler would.
-pub fn tick() {
-    watchdog::check();
-    let address = model::address(hot_page(&mut Rng::with_seed(board::now().as_nanos() as u64)));
-    let Ok(vma) = SPACE.try_fault(address) else { return };
-    let Backing::File(file, first) = vma.backing else { return };
-    if let Ok(page) = file.get(first + (address - vma.range().start) / PAGE_SIZE) {
-        page.mark_accessed();
-        count(Event::InterruptLookup);
+    fn migrate(&self, frame: usize) {
+        if !chaos::is_on(Sabotage::Idle) {
+            match excusing(CALLS, || self.vm.migrate(frame)) {
+                Some(Ok(_)) => count(Event::Migration),
+                None | Some(Err(Error::Busy | Error::Invalid)) => {}
+                Some(Err(error)) => panic!("wrong result for a migration of {frame}: {error:?}"),
+            }
+        }
+    }
+
+    /// Reads every word once more, drops the spaces, and requires the file to be right on the disk.
+    pub fn wind_down(self) {
+        watchdog::watch(|| self.shared.truncate(file::PAGES));
+        for process in self.processes.map(|slot| slot.lock().clone()) {
+            OWN.for_each(|page| watchdog::watch(|| process.read(page, Way::Copy)));
+            watchdog::watch(|| drop(process));
+        }
+        let last = Process::new(self.vm, self.shared);
+        (0..file::PAGES).for_each(|page| watchdog::watch(|| last.read(page, Way::Copy)));
+        if chaos::is_on(Sabotage::Leak) {
+            mem::forget(last.pin(ANONYMOUS.start));
+        }
+        watchdog::watch(|| self.shared.check_disk());
     }
 }
 
-/// Reads every word once more, unmaps everything, and requires the file to be right on the disk.
-pub fn wind_down() {
-    for page in 0..PAGES {
-        watchdog::watch(|| model::read(page));
-    }
-    watchdog::watch(|| {
-        mm::unmap(model::address(0)..model::address(PAGES)).expect("whole VMAs can be unmapped");
-        // The first may still report a failure of the torture's.
-        while !syncs::sync(0..FILE_PAGES) {}
-        model::check_disk();
-        FILE.truncate(..).expect("the file can be dropped");
-        RCU.synchronize();
-        // The file's nodes cannot be freed without one, since other CPUs have read them.
-        assert!(cpu_count() == 1 || total(Event::Barrier) != 0, "too few barriers on all CPUs");
-    });
-}
-
-/// Requires every frame and swap slot to be free. No interrupt may be holding a page.
-pub fn check_for_leaks() {
-    let (frames, slots) = (FRAMES - frames::free(), SWAP_SLOTS - FREE_SLOTS.lock().len());
+/// Requires every swap slot to be free, and every frame but the zero page's.
+pub fn check_for_leaks(vm: &Vm) {
+    let (frames, slots) = (FRAMES - 1 - free_frames(vm).len(), vm.usage().swap_used);
     println!("leaked: {frames} frames, {slots} swap slots");
     assert!((frames, slots) == (0, 0), "memory has leaked");
-    let on_lru = LRU.frames(LruList::Active) + LRU.frames(LruList::Inactive);
-    let left = (on_lru, FILE.frames(), SWAP.frames(), SPACE.read().len());
-    assert!(left == (0, 0, 0, 0), "the LRU, the caches and the space still hold {left:?}");
 }

@@ -1,9 +1,7 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 
-//! What the crate needs from the machine. With no scheduler, a CPU sleeps by halting.
+//! What the crate needs of the CPUs. A CPU sleeps by halting.
 
-use crate::check::counts::{count, Event};
-use crate::check::{chaos, watchdog};
 use board::{cpu_count, cpu_id, interrupts, MAX_CPUS};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use smp_mm::{CpuBarrier, Platform, WaitWord};
@@ -18,7 +16,6 @@ impl Platform for Board {
     type Guard = interrupts::Masked;
 
     fn enter() -> Self::Guard {
-        chaos::delay();
         interrupts::mask()
     }
 
@@ -26,13 +23,7 @@ impl Platform for Board {
         cpu_id()
     }
 
-    fn task() -> Option<usize> {
-        Some(cpu_id())
-    }
-
     fn relax() {
-        // No spinning lock is held across a shootdown, so there is none to answer here.
-        watchdog::check();
         board::relax();
     }
 
@@ -43,19 +34,16 @@ impl Platform for Board {
     }
 
     fn wake(address: usize) {
-        (0..cpu_count())
-            .filter(|&cpu| SLEEPS_ON[cpu].load(Relaxed) == address)
-            .for_each(board::wake);
+        let sleeps = |&cpu: &usize| SLEEPS_ON[cpu].load(Relaxed) == address;
+        (0..cpu_count()).filter(sleeps).for_each(board::wake);
     }
 }
 
-#[allow(unsafe_code, reason = "RCU trusts this promise")]
 // SAFETY: the board's call is such a barrier, and each CPU keeps its number. A CPU that spins with
 // interrupts masked answers from `board::relax`.
 unsafe impl CpuBarrier for Board {
     fn barrier_on_all_cpus() {
         board::barrier_on_all_cpus();
-        count(Event::Barrier);
     }
 
     fn is_exclusive(_cpu: usize) -> bool {
