@@ -7,7 +7,7 @@ use crate::process::{command, step, Run};
 use crate::setup::{self, apt, LinuxBuild};
 use crate::{root, target_dir, Result};
 use std::fs;
-use std::io::{BufRead, BufReader};
+use std::io::{self, BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Instant;
@@ -86,10 +86,14 @@ impl Kernel {
             .args(options);
         qemu.arg("-kernel").arg(&self.image).args(&self.program);
         qemu.args(["-append", &format!("{} cpus={cpus}", self.command_line)]);
-        let mut child = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
+        let (reader, writer) = io::pipe()?;
+        qemu.stdin(Stdio::null()).stdout(writer.try_clone()?).stderr(writer);
+        let (mut child, command_line) = (qemu.spawn()?, qemu.line());
+        // The command holds the pipe open, which would hide QEMU's end.
+        drop(qemu);
 
         let (start, mut log) = (Instant::now(), Vec::new());
-        let lines = BufReader::new(child.stdout.take().expect("it is piped")).split(b'\n');
+        let lines = BufReader::new(reader).split(b'\n');
         for line in lines.map_while(|line| line.ok()) {
             let line = String::from_utf8_lossy(&line).trim_end().to_owned();
             let is_last = line == END || line.contains("@runner exit");
@@ -106,7 +110,7 @@ impl Kernel {
         let has_its_cpus = !self.is_linux || log.iter().any(|(_, line)| line.contains(&started));
         samples(&log).filter(|_| has_its_cpus).ok_or_else(|| {
             let log = String::from_iter(log.iter().map(|(_, line)| format!("{line}\n")));
-            format!("the program has not passed on {cpus} cpus under `{}`:\n{log}", qemu.line())
+            format!("the program has not passed on {cpus} cpus under `{command_line}`:\n{log}")
                 .into()
         })
     }

@@ -109,7 +109,8 @@ impl Counter {
             profiles.collect::<Option<Vec<_>>>().filter(|all| all.len() == samples.len());
         let profiles = profiles.ok_or_else(|| format!("{} does not fit the run", out.display()))?;
         // Each case clears or copies a page for each fault, but for the one that shares a file's.
-        if profiles.iter().filter(|profile| profile.bulk == 0).count() > 1 {
+        let cases = samples.iter().zip(&profiles);
+        if cases.filter(|(sample, profile)| profile.bulk < LOOP * sample.faults).count() > 1 {
             return Err(format!(
                 "{} clears or copies pages in a function that is not known",
                 kernel.elf.display()
