@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 
-//! The concurrent core of a kernel's memory manager. The kernel keeps its page tables, its frame
-//! allocator, its scheduler and its I/O.
+//! A kernel's memory manager, in layers. [`vm`] is all of it: page tables, `mmap`, `fork`, files and
+//! swap. The kernel keeps its frame allocator, its scheduler and its drivers.
 //!
 //! Each layer uses only those below it, and is useful without those above.
 //!
 //! | layer | holds | needs |
 //! |---|---|---|
+//! | [`vm`] | page tables, mappings, copy-on-write, files, swap | a [`Machine`](vm::Machine) |
 //! | [`Lru::reclaim`](lru::Lru::reclaim) | which page goes next, and the steps that free it | hooks |
 //! | [`page_cache`], [`address_space`] | lockless lookups, per-VMA locking | an allocator |
 //! | [`page`] with [`lru`] | page descriptors and handles, the LRU | a table of descriptors |

@@ -3,7 +3,7 @@
 //! Reading through files far larger than memory, so that each page takes the frame of an old one.
 //!
 //! Each thread has a file and a list of free frames. They share the LRU, so either may evict the
-//! other's pages. Ours is set up as the guide says, with the adaptive policy and hooks in batches.
+//! other's pages. Ours is set up as `docs/wiring.md` says, with the adaptive policy and hooks in batches.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;

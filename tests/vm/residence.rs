@@ -117,6 +117,7 @@ fn a_remap_of_no_bytes_is_a_second_view_of_shared_memory() {
     on_each_machine(|world| {
         let (mut process, [private, shared, ..]) = each_kind(world);
         assert_eq!(process.mremap(private, 0, P, Remap::MayMove), Err(Error::Invalid));
+        assert_eq!(process.mremap(shared, 0, P, Remap::Fixed(shared)), Err(Error::BadAddress));
         let second = process.mremap(shared, 0, P, Remap::MayMove).unwrap();
         process.store(second, 2).unwrap();
         squeeze(world);

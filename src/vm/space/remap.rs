@@ -25,7 +25,8 @@ impl<M: Machine> Space<M> {
     ///
     /// - [`Error::Invalid`]: an unaligned address, no new length, a target that is out of bounds or
     ///   overlaps the source, or a `len` of 0 in a private mapping.
-    /// - [`Error::BadAddress`] if what grows or moves is not within one mapping, or a device's grows.
+    /// - [`Error::BadAddress`] if what grows or moves is not within one mapping, a device's grows,
+    ///   or a second view would replace the first.
     /// - [`Error::NoRoom`], [`Error::NotPermitted`] or [`Error::OutOfMemory`].
     pub fn mremap(
         &self,
@@ -59,7 +60,10 @@ impl<M: Machine> Space<M> {
         }
         if len == 0 && !area.mode.shared {
             return Err(Error::Invalid);
-        } else if len.min(new_len) > vma.end - address || (area.is_device() && new_len > len) {
+        } else if len.min(new_len) > vma.end - address
+            || (area.is_device() && new_len > len)
+            || remap == Remap::Fixed(address)
+        {
             return Err(Error::BadAddress);
         } else if area
             .view()

@@ -133,9 +133,10 @@ impl Layout {
                     Move::To(to) => inside(to, new_len),
                 };
                 // Versions differ on which of two errors is reported.
-                let is_doubly_wrong = there == 0
+                let is_doubly_wrong = process.page(at).is_none_or(|page| len == 0 && !page.shared)
                     && matches!(to, Move::To(to) if to % PAGE != 0
                         || to > SANE
+                        || to == at
                         || span(to, new_len).end > kept.start && span(at, len).end > to / PAGE);
                 target
                     && !is_doubly_wrong

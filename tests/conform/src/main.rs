@@ -12,6 +12,7 @@ mod layout;
 mod linux;
 mod ours;
 mod plant;
+mod swap;
 
 use call::End;
 use episode::Episode;

@@ -7,7 +7,8 @@ use crate::call::{
     WINDOW,
 };
 use crate::layout::{span, Layout, Process};
-use crate::plant::{Forgetful, Plant};
+use crate::plant::Plant;
+use crate::swap::Swap;
 use smp_mm::vm::format::Format;
 use smp_mm::vm::sim::{Counts, Cpu, Disk, Flushes, Options, Sim};
 use smp_mm::vm::{Advice, Error, FaultError, File, Mmap, Protection, Remap, Space, Vm};
@@ -46,7 +47,8 @@ struct Ours<F: Format> {
 
 pub fn boot<F: Format>(hardware_bits: bool, plant: Option<Plant>) -> Box<dyn Kernel> {
     let vm = Sim::<F>::boot(Options::new(FRAMES).cpus(2 * PROCESSES).hardware_bits(hardware_bits));
-    let swap = Forgetful::new(plant == Some(Plant::LostSwapWrite));
+    let swap =
+        Swap::new(SLOTS, plant == Some(Plant::LostSwapWrite)).expect("the host can make a file");
     vm.add_swap(swap, SLOTS).expect("a new machine has no swap");
     // The first space takes the zero page for good.
     drop(vm.new_space(USER));

@@ -2,8 +2,6 @@
 
 //! Faults planted in our side, which the comparison must catch.
 
-use smp_mm::vm::sim::Disk;
-use smp_mm::vm::{Backing, Io, Machine};
 use std::str::FromStr;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -32,31 +30,5 @@ impl FromStr for Plant {
     fn from_str(name: &str) -> Result<Self, String> {
         let found = NAMES.iter().find(|(known, _)| *known == name).map(|&(_, plant)| plant);
         found.ok_or_else(|| format!("expected one of {}", NAMES.map(|(name, _)| name).join(", ")))
-    }
-}
-
-/// A swap device that can be made to claim writes that it has not done.
-pub struct Forgetful {
-    disk: Disk,
-    forgets: bool,
-}
-
-impl Forgetful {
-    pub fn new(forgets: bool) -> Self {
-        Self { disk: Disk::default(), forgets }
-    }
-}
-
-impl<M: Machine> Backing<M> for Forgetful {
-    fn read(&self, io: Io<M>) {
-        self.disk.read(io);
-    }
-
-    fn write(&self, io: Io<M>) {
-        if self.forgets {
-            io.finish(true);
-        } else {
-            self.disk.write(io);
-        }
     }
 }

@@ -90,7 +90,7 @@ fn check(succeeded: bool) -> io::Result<()> {
 }
 
 /// A new empty file, opened for reading and for both.
-fn temporary() -> io::Result<[File; 2]> {
+pub fn temporary() -> io::Result<[File; 2]> {
     // SAFETY: the name is a C string.
     let descriptor = unsafe { libc::memfd_create(c"conform".as_ptr(), 0) };
     check(descriptor >= 0)?;
