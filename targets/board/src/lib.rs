@@ -42,6 +42,8 @@ pub use barrier::barrier_on_all_cpus;
 pub use cpus::{cpu_count, on_each_cpu, wait_until, wake, MAX_CPUS};
 #[cfg(target_os = "none")]
 pub use machine::paging;
+#[cfg(all(target_os = "none", target_pointer_width = "64"))]
+pub use machine::user;
 pub use machine::{args, cpu_id, exit, now, relax, reset, Heap, ARCH};
 #[doc(hidden)]
 pub use machine::{print_line, start};

@@ -64,6 +64,12 @@ impl Kernel {
         if self.is_firmware {
             qemu.args(["-bios", "none"]);
         }
+        if let Some(path) = &settings.program {
+            File::open(path).map_err(|error| format!("{path}: {error}"))?;
+            // QEMU reads two commas as one that is part of a value.
+            let file = path.replace(',', ",,");
+            qemu.arg("-fw_cfg").arg(format!("name=opt/smp-mm/program,file={file}"));
+        }
         qemu.arg("-kernel").arg(&self.path).arg("-append").arg(command_line);
         qemu.args(settings.qemu_args.split_whitespace());
         Ok(qemu)

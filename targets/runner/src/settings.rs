@@ -7,10 +7,11 @@ use std::env::{self, VarError};
 use std::time::Duration;
 
 /// Each setting's flag, variable and meaning.
-const SETTINGS: [(&str, &str, &str); 6] = [
+const SETTINGS: [(&str, &str, &str); 7] = [
     ("--cpus", "SMP_MM_CPUS", "the number of CPUs (4)"),
     ("--timeout", "SMP_MM_TIMEOUT", "seconds allowed for each boot, 0 for no limit (120)"),
     ("--memory", "SMP_MM_MEMORY", "MiB of memory (256)"),
+    ("--program", "SMP_MM_PROGRAM", "a file for the kernel to run, as fw_cfg's opt/smp-mm/program"),
     ("--qemu", "SMP_MM_QEMU", "the QEMU binary (qemu-system-ARCH)"),
     ("--qemu-cpu", "SMP_MM_QEMU_CPU", "the CPU model (qemu64, cortex-a72, rv64 or rv32)"),
     ("--qemu-args", "SMP_MM_QEMU_ARGS", "more arguments for QEMU, separated by spaces"),
@@ -21,6 +22,7 @@ pub struct Settings {
     cpus: u32,
     pub(crate) timeout: Option<Duration>,
     pub(crate) memory_mib: u32,
+    pub(crate) program: Option<String>,
     pub(crate) qemu: Option<String>,
     pub(crate) qemu_cpu: Option<String>,
     pub(crate) qemu_args: String,
@@ -33,6 +35,7 @@ impl Settings {
             cpus: 4,
             timeout: Some(Duration::from_secs(120)),
             memory_mib: 256,
+            program: None,
             qemu: None,
             qemu_cpu: None,
             qemu_args: String::new(),
@@ -67,6 +70,7 @@ impl Settings {
                 self.timeout = (seconds != 0).then(|| Duration::from_secs(seconds.into()));
             }
             "--memory" => self.memory_mib = at_least(16)?,
+            "--program" => self.program = Some(value?),
             "--qemu" => self.qemu = Some(value?),
             "--qemu-cpu" => self.qemu_cpu = Some(value?),
             "--qemu-args" => self.qemu_args = value?,

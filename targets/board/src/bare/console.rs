@@ -40,6 +40,15 @@ pub fn print_line(line: fmt::Arguments<'_>) {
     OWNER.store(former, Ordering::Release);
 }
 
+/// Prints a program's bytes as they are. They do not mix with another CPU's.
+#[cfg(target_pointer_width = "64")]
+pub fn print_bytes(bytes: &[u8]) {
+    let _masked = interrupts::mask();
+    let former = lock();
+    bytes.iter().copied().for_each(arch::put_byte);
+    OWNER.store(former, Ordering::Release);
+}
+
 /// Masks interrupts and keeps the console for good, so that this CPU has the last word.
 pub fn seize() {
     arch::disable_interrupts();

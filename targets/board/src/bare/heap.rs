@@ -6,10 +6,12 @@ use crate::interrupts;
 use core::alloc::{GlobalAlloc, Layout};
 use core::ops::Range;
 use core::ptr::{self, NonNull};
-use spin::mutex::SpinMutex;
+use spin::{mutex::SpinMutex, Once};
 use talc::{base::Talc, source::Manual, DefaultBinning};
 
 static FREE: SpinMutex<Talc<Manual, DefaultBinning>> = SpinMutex::new(Talc::new(Manual));
+
+static SIZE: Once<usize> = Once::new();
 
 /// The heap, which is also the global allocator. It holds all the memory above the image.
 #[derive(Clone, Copy, Debug, Default)]
@@ -28,6 +30,13 @@ pub unsafe fn init(memory: Range<usize>) {
     // SAFETY: the caller gives up the memory.
     let claimed = unsafe { FREE.lock().claim(start, memory.len()) };
     claimed.expect("the machine has no memory left for a heap");
+    SIZE.call_once(|| memory.len());
+}
+
+/// The bytes of memory that the heap has, in use or not.
+#[cfg(target_pointer_width = "64")]
+pub fn size() -> usize {
+    *SIZE.wait()
 }
 
 // SAFETY: `Talc` upholds the contract, and the lock gives each call sole access to it.

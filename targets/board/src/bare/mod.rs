@@ -18,6 +18,8 @@ pub mod paging;
 mod register;
 pub mod space;
 pub mod tables;
+#[cfg(target_pointer_width = "64")]
+pub mod user;
 
 pub use arch::{
     cpu_id, disable_interrupts, enable_interrupts, halt, interrupt_cpu, interrupts_enabled, now,

@@ -27,7 +27,11 @@ _start:
     mrs x0, sctlr_el1
     ldr x1, =(1 << 0) | (1 << 2) | (1 << 12)    // The MMU and both caches.
     orr x0, x0, x1
+    ldr x1, =(1 << 14) | (1 << 15) | (1 << 26)  // A program may maintain the caches.
+    orr x0, x0, x1
     msr sctlr_el1, x0
+    mov x0, 3 << 20                 // It may use floating point too.
+    msr cpacr_el1, x0
     isb
 
     mov x0, 0x40000000              // The device tree is at the start of memory.
@@ -38,7 +42,8 @@ _start:
 .section .data.page_tables, "aw"
 .equ TABLE, 3
 .equ DEVICE, 1 | (1 << 10) | (3 << 53)          // A block: accessed, never executed.
-.equ MEMORY, 1 | (1 << 10) | (1 << 2) | (3 << 8)    // Accessed, attribute 1, inner shareable.
+// Accessed, attribute 1, inner shareable, and not for EL0 to execute.
+.equ MEMORY, 1 | (1 << 10) | (1 << 2) | (3 << 8) | (1 << 54)
 .balign 4096
 .global board_root_table
 board_root_table:

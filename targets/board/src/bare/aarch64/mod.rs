@@ -2,6 +2,8 @@
 
 //! QEMU's aarch64 `virt` machine with a version 2 interrupt controller (GIC), at EL1.
 
+pub mod user;
+
 pub use super::device_tree::boot_info;
 pub use page_table_entry::aarch64::A64PTE as Entry;
 

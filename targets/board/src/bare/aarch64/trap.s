@@ -23,9 +23,15 @@
 board_vectors:
 .irp vector, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15
     .balign 128
-    stp x0, x1, [sp, -FRAME]!
-    mov x0, \vector
-    b 1f
+    .if \vector == 8 || \vector == 9    // An exception or an interrupt at EL0.
+        stp x0, x1, [sp, -16]!
+        mov x0, \vector
+        b board_user_trap
+    .else
+        stp x0, x1, [sp, -FRAME]!
+        mov x0, \vector
+        b 1f
+    .endif
 .endr
 
 1:  transfer stp

@@ -2,6 +2,9 @@
 
 //! QEMU's riscv `virt` machine, 32- and 64-bit, in supervisor or machine mode.
 
+#[cfg(target_arch = "riscv64")]
+pub mod user;
+
 pub use super::device_tree::boot_info;
 // An Sv32 entry is the low half of an Sv39 one.
 pub use page_table_entry::riscv::Rv64PTE as Entry;
@@ -64,26 +67,35 @@ macro_rules! read_csr {
 }
 
 extern "C" fn trap(cause: usize, address: usize, pc: &mut usize, status: usize) {
+    let access = match cause {
+        12 => Access::Execute,
+        13 => Access::Read,
+        15 => Access::Write,
+        _ if interrupt(cause) => return,
+        _ => panic!("unhandled exception: scause {cause:#x}, stval {address:#x} at pc {pc:#x}"),
+    };
+    paging::handle(address, access, pc, status & WERE_ENABLED != 0);
+}
+
+/// Handles `cause` if it is an interrupt, and says whether it is.
+fn interrupt(cause: usize) -> bool {
     const INTERRUPT: usize = 1 << (usize::BITS - 1);
     const SOFTWARE: usize = INTERRUPT | MODE;
     const TIMER: usize = INTERRUPT | (4 + MODE);
-    let access = match cause {
+    match cause {
         SOFTWARE => {
             set_ipi(cpu_id(), false);
             acknowledge();
-            return crate::ipi::receive();
+            crate::ipi::receive();
         }
         TIMER => {
             set_timer(None);
             acknowledge();
-            return crate::timer::tick();
+            crate::timer::tick();
         }
-        12 => Access::Execute,
-        13 => Access::Read,
-        15 => Access::Write,
-        _ => panic!("unhandled exception: scause {cause:#x}, stval {address:#x} at pc {pc:#x}"),
-    };
-    paging::handle(address, access, pc, status & WERE_ENABLED != 0);
+        _ => return false,
+    }
+    true
 }
 
 /// Lowers both interrupts. The firmware raises again any whose source is still active.

@@ -37,15 +37,15 @@ _start:
     mov %eax, %ss
     mov %ebx, %edi
 
-    mov $1 << 5, %eax               // Physical address extension.
+    mov $(1 << 5) | (3 << 9), %eax  // Physical address extension, and SSE for programs.
     mov %eax, %cr4
     mov $board_root_table, %eax
     mov %eax, %cr3
-    mov $0xc0000080, %ecx           // EFER: long mode and no-execute.
+    mov $0xc0000080, %ecx           // EFER: `syscall`, long mode and no-execute.
     rdmsr
-    or $(1 << 8) | (1 << 11), %eax
+    or $1 | (1 << 8) | (1 << 11), %eax
     wrmsr
-    mov $0x80010001, %eax           // Paging, with read-only pages binding the kernel too.
+    mov $0x80010023, %eax           // Paging, read-only pages that bind the kernel, x87 exceptions.
     mov %eax, %cr0
     ljmp $CODE64, $2f
 
@@ -54,7 +54,9 @@ _start:
     mov $1, %eax                    // QEMU numbers the local APICs from 0.
     cpuid
     shr $24, %ebx
-    lea cpu_ids(, %rbx, 8), %eax    // The base of gs points at the CPU's id from here on.
+    imul ${cpu_size}, %ebx, %eax
+    lea {cpus}(%rax), %eax          // In the kernel, the base of gs points at the CPU's id.
+    mov %rbx, (%rax)
     xor %edx, %edx
     mov $0xc0000101, %ecx
     wrmsr
@@ -67,6 +69,10 @@ _start:
 .balign 8
 gdt:
     .quad 0, 0x00af9b000000ffff, 0x00cf93000000ffff, 0x00cf9b000000ffff
+    .quad 0x00cff3000000ffff, 0x00affb000000ffff    // A program's data and code.
+.global board_task_descriptors
+board_task_descriptors:
+    .fill 2 * {max_cpus}, 8, 0
 gdt_end:
 
 // Emits `count` words that start at `first` and grow by `step`.
@@ -77,9 +83,6 @@ gdt_end:
         .set .Lvalue, .Lvalue + \step
     .endr
 .endm
-
-cpu_ids:
-    series 0, 1, {max_cpus}
 
 // The first 4 GiB, less the page at 0. The last of them holds devices and is uncached.
 // The first 2 MiB appear again at 4 GiB, because the loader leaves its data in page 0.

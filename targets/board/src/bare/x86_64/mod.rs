@@ -5,6 +5,7 @@
 mod apic;
 mod clock;
 mod trap;
+pub mod user;
 
 pub use apic::{interrupt_cpu, set_timer, start_cpus};
 pub use clock::now;
@@ -26,6 +27,8 @@ const INTERRUPT_FLAG: usize = 1 << 9;
 global_asm!(
     include_str!("boot.s"),
     max_cpus = const crate::MAX_CPUS,
+    cpu_size = const size_of::<user::Cpu>(),
+    cpus = sym user::CPUS,
     stack_size = const super::STACK_SIZE,
     stacks = sym super::STACKS,
     boot = sym super::boot,
@@ -117,6 +120,7 @@ pub unsafe fn boot_info(address: usize) -> BootInfo {
 
 pub fn init_cpu() {
     trap::install();
+    user::init();
     // The firmware leaves the legacy timer running.
     Port::PrimaryPicMask.write(0xff);
     Port::SecondaryPicMask.write(0xff);
@@ -127,7 +131,7 @@ pub fn init_cpu() {
 /// The id of this CPU.
 pub fn cpu_id() -> usize {
     let id;
-    // SAFETY: the boot code points `gs` at a constant that holds the id.
+    // SAFETY: the boot code points `gs` at a word that holds the id for good.
     unsafe { asm!("mov {}, gs:[0]", out(reg) id, options(pure, nomem, nostack, preserves_flags)) };
     id
 }

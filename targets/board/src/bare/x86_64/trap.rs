@@ -7,7 +7,8 @@ use crate::paging::{self, Access};
 use core::arch::{asm, global_asm};
 use spin::Once;
 
-const PAGE_FAULT: u32 = 14;
+pub const BREAKPOINT: u32 = 3;
+pub const PAGE_FAULT: u32 = 14;
 pub const TIMER: u32 = 32;
 pub const IPI: u32 = 33;
 pub const SPURIOUS: u32 = 47;
@@ -30,7 +31,9 @@ pub fn install() {
             const CODE_SEGMENT: u128 = 8 << 16;
             const INTERRUPT_GATE: u128 = 0x8e << 40;
             let stub = ((&raw const board_trap_stubs).addr() + 16 * vector) as u128;
-            stub & 0xffff | CODE_SEGMENT | INTERRUPT_GATE | (stub >> 16) << 48
+            // The one vector that a program may raise by an instruction.
+            let ring = if vector == BREAKPOINT as usize { 3 << 45 } else { 0 };
+            stub & 0xffff | CODE_SEGMENT | INTERRUPT_GATE | ring | (stub >> 16) << 48
         })
     });
     let pointer = Pointer(size_of_val(table) as u16 - 1, table);
@@ -39,20 +42,32 @@ pub fn install() {
 }
 
 extern "C" fn trap(vector: u32, error: usize, address: usize, pc: &mut usize, flags: usize) {
-    let access = match vector {
-        SPURIOUS => return,
-        TIMER => {
-            apic::end_interrupt();
-            return crate::timer::tick();
-        }
-        IPI => {
-            apic::end_interrupt();
-            return crate::ipi::receive();
-        }
-        PAGE_FAULT if error & 1 << 4 != 0 => Access::Execute,
-        PAGE_FAULT if error & 1 << 1 != 0 => Access::Write,
-        PAGE_FAULT => Access::Read,
+    match vector {
+        PAGE_FAULT => paging::handle(address, access(error), pc, flags & INTERRUPT_FLAG != 0),
+        TIMER.. => interrupt(vector),
         _ => panic!("unhandled exception: vector {vector}, error {error:#x} at pc {pc:#x}"),
+    }
+}
+
+/// Reads a page fault's error code.
+#[inline]
+pub fn access(error: usize) -> Access {
+    if error & 1 << 1 != 0 {
+        Access::Write
+    } else if error & 1 << 4 != 0 {
+        Access::Execute
+    } else {
+        Access::Read
+    }
+}
+
+pub fn interrupt(vector: u32) {
+    let handler = match vector {
+        SPURIOUS => return,
+        TIMER => crate::timer::tick,
+        IPI => crate::ipi::receive,
+        _ => panic!("unexpected interrupt {vector}"),
     };
-    paging::handle(address, access, pc, flags & INTERRUPT_FLAG != 0);
+    apic::end_interrupt();
+    handler();
 }

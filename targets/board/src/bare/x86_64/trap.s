@@ -19,8 +19,10 @@ board_trap_stubs:
     .set .Lvector, .Lvector + 1
 .endr
 
+1:  testb $3, 3 * 8(%rsp)           // The ring of the saved code selector.
+    jnz board_user_trap
     // With the CPU's five words and the stub's two, these nine keep the stack aligned.
-1:  .irp register, rax, rcx, rdx, rsi, rdi, r8, r9, r10, r11
+    .irp register, rax, rcx, rdx, rsi, rdi, r8, r9, r10, r11
         push %\register
     .endr
     mov 9 * 8(%rsp), %rdi           // The vector, error code, address, saved rip and rflags.
