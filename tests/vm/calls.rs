@@ -175,6 +175,19 @@ fn growing_the_first_of_two_merged_mappings_spares_the_second() {
 }
 
 #[test]
+fn mappings_are_placed_below_the_end_that_the_kernel_sets_while_they_fit_there() {
+    on_each_machine(|world| {
+        let parent = world.process();
+        let top = parent.mmap(Mmap::anonymous(P)).unwrap();
+        parent.set_mmap_end(AT + 1);
+        let child = world.fork(&parent);
+        assert_eq!(child.mmap(Mmap::anonymous(P)), Ok(AT - P));
+        assert_eq!(child.mmap(Mmap::anonymous(P).hint(AT + P)), Ok(AT + P));
+        assert_eq!(child.mmap(Mmap::anonymous(AT)), Ok(top - AT));
+    });
+}
+
+#[test]
 fn a_stack_stops_a_guard_gap_above_the_mapping_below() {
     on_each_machine(|world| {
         let (mut process, end) = (world.process_with(1), AT + P);

@@ -34,8 +34,8 @@ impl<M: Machine> Space<M> {
                 ..area.copy(Some(&tables))?
             }))
         });
-        let words =
-            [&self.0.heap[0], &self.0.heap[1], &self.0.stack_limit].map(|it| it.load(Relaxed));
+        let words = [&self.0.heap[0], &self.0.heap[1], &self.0.stack_limit, &self.0.mmap_end]
+            .map(|it| it.load(Relaxed));
         let child = Self::new(map.map_err(Lower::raise)?, tables, self.0.user.clone(), words)?;
 
         // The child finds a file's pages by faulting. No leaf is locked while it gets its tables.

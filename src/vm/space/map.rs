@@ -114,7 +114,8 @@ impl<M: Machine> Space<M> {
             Position::Hint(hint) => {
                 let hint = Some(page_of(hint)).filter(|&it| it != 0 && it <= highest);
                 let hinted = hint.and_then(|it| free(overlap(&(it..it + len), user)).ok());
-                hinted.map_or_else(|| free(user.clone()).map_err(Lower::raise), Ok)
+                let below = || free(overlap(&(0..self.0.mmap_end.load(Relaxed)), user)).ok();
+                hinted.or_else(below).map_or_else(|| free(user.clone()).map_err(Lower::raise), Ok)
             }
             Position::Fixed(at) | Position::NoReplace(at) if at > highest => Err(Error::NoRoom),
             Position::Fixed(at) | Position::NoReplace(at) if at % PAGE_SIZE != 0 => {
@@ -267,6 +268,13 @@ impl<M: Machine> Space<M> {
     #[doc(alias = "RLIMIT_STACK")]
     pub fn set_stack_limit(&self, bytes: usize) {
         self.0.stack_limit.store(bytes, Relaxed);
+    }
+
+    /// Keeps the mappings that the space places by itself below `address`, for as long as they fit
+    /// there. A stack at the top needs this: otherwise the next mapping goes right under it.
+    #[doc(alias = "mmap_base")]
+    pub fn set_mmap_end(&self, address: usize) {
+        self.0.mmap_end.store(page_of(address), Relaxed);
     }
 
     /// Grows the stack above the page at `address` down to it, and says whether that is now mapped.

@@ -51,6 +51,8 @@ struct Process<M: Machine> {
     /// Where the heap starts, and the break. They change under the map's write lock.
     heap: [AtomicUsize; 2],
     stack_limit: AtomicUsize,
+    /// Where the search for free addresses starts, going down.
+    mmap_end: AtomicUsize,
 }
 
 /// Says that a CPU may use a space, and keeps that alive. Load another root before dropping it.
@@ -75,7 +77,8 @@ impl<M: Machine> Vm<M> {
         }
         let tables = Tables::new(self, kernel, self.families.found())?;
         let tables = Shared::new(self.rcu, || tables)?;
-        Space::new(AddressSpace::new(self.rcu), tables, user, [0, 0, STACK_LIMIT])
+        let words = [0, 0, STACK_LIMIT, user.end];
+        Space::new(AddressSpace::new(self.rcu), tables, user, words)
     }
 }
 
@@ -84,10 +87,10 @@ impl<M: Machine> Space<M> {
         map: Map<M>,
         tables: SharedTables<M>,
         user: Range<usize>,
-        words: [usize; 3],
+        words: [usize; 4],
     ) -> Result<Self, Error> {
-        let (vm, [start, end, stack_limit]) = (tables.vm, words.map(AtomicUsize::new));
-        let process = || Process { map, tables, user, heap: [start, end], stack_limit };
+        let (vm, [start, end, stack_limit, mmap_end]) = (tables.vm, words.map(AtomicUsize::new));
+        let process = || Process { map, tables, user, heap: [start, end], stack_limit, mmap_end };
         let space = Self(Shared::new(vm.rcu, process)?);
         vm.families.join(&space.0.tables).map(|()| space)
     }
