@@ -50,6 +50,11 @@ impl Board {
         Toolchain::for_target(self.target)
     }
 
+    /// Whether the example kernel runs user programs on it.
+    pub fn has_user_mode(&self) -> bool {
+        self.arch != RISCV32.arch
+    }
+
     /// Installs QEMU, unless it is there or the user has named a binary.
     pub fn provide_qemu(&self) -> Result {
         let binary = format!("qemu-system-{}", self.arch);

@@ -5,20 +5,23 @@
 use super::Subcommand;
 use crate::boards::{self, Board};
 use crate::process::{step, Run};
-use crate::Result;
+use crate::{programs, Result};
 use pico_args::Arguments;
 use std::process::Command;
 
 pub(super) const COMMAND: Subcommand = Subcommand {
     usage: "[--arch x86_64|aarch64|riscv64|riscv32] [--cpus 1..8]",
-    about: "Boots the example kernel under QEMU: by default on the first three, with 4 CPUs",
+    about: "Runs a program on the example kernel under QEMU: by default on the first three, with 4 CPUs",
     run,
 };
 
 fn run(mut args: Arguments) -> Result {
     let (boards, cpus) = (boards::arch_option(&mut args)?, boards::cpus_option(&mut args)?);
     super::finish(args)?;
-    boards.into_iter().try_for_each(|board| boot(board, cpus))
+    boards.into_iter().try_for_each(|board| match board.has_user_mode() {
+        true => show(board, cpus),
+        false => boot(board, cpus),
+    })
 }
 
 /// The command that builds and boots the kernel. Further arguments are its command line.
@@ -28,9 +31,25 @@ pub(super) fn kernel(board: &Board, cpus: usize) -> Result<Command> {
     Ok(cargo)
 }
 
-/// Boots the kernel, and requires its closing line.
-pub(super) fn boot(board: &Board, cpus: usize) -> Result {
+/// As [`kernel`], with the user program `name` for it to run.
+pub(super) fn kernel_with(board: &Board, cpus: usize, name: &str) -> Result<Command> {
     let mut kernel = kernel(board, cpus)?;
+    kernel.env("SMP_MM_PROGRAM", programs::build(Some(board), name)?);
+    Ok(kernel)
+}
+
+/// Runs the `demo` program, which works on 15 MiB, in 3 MiB of memory.
+pub(super) fn show(board: &Board, cpus: usize) -> Result {
+    let mut kernel = kernel_with(board, cpus, "demo")?;
+    require_closing_line(kernel.args(["frames=768", "swap=8192", "demo"]), board, cpus)
+}
+
+/// Boots the kernel with no program, so that it checks itself.
+pub(super) fn boot(board: &Board, cpus: usize) -> Result {
+    require_closing_line(&mut kernel(board, cpus)?, board, cpus)
+}
+
+fn require_closing_line(kernel: &mut Command, board: &Board, cpus: usize) -> Result {
     step(format_args!("demo: building and booting {}, {cpus} cpus", board.arch));
     let expected = format!("demo ok: {}, {cpus} cpus", board.arch);
     if kernel.tee()?.lines().last() == Some(&expected) {

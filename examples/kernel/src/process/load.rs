@@ -100,7 +100,8 @@ fn map_stack(space: &Space, args: &[&str], headers: usize, count: usize) -> Resu
     words.extend([0, 0]);
     // A C library needs these bytes. The clock is all that the machine has for them.
     let random = push(&board::now().as_nanos().to_le_bytes())?;
-    let facts = [(AT_PHDR, headers), (AT_PHNUM, count), (AT_PAGESZ, PAGE_SIZE), (AT_RANDOM, random)];
+    let facts =
+        [(AT_PHDR, headers), (AT_PHNUM, count), (AT_PAGESZ, PAGE_SIZE), (AT_RANDOM, random)];
     words.extend(facts.into_iter().chain([(AT_NULL, 0)]).flat_map(|(key, it)| [key as usize, it]));
     Ok(push(&words.into_iter().flat_map(usize::to_le_bytes).collect::<Vec<u8>>())?)
 }

@@ -51,7 +51,10 @@ pub fn run(settings: &Settings<'_>) {
     if settings.demo {
         let usage = vm.usage();
         println!("{:8} page faults", end.faults);
-        println!("{usage:?}");
+        println!("{:8} pages copied on write", usage.copies);
+        println!("{:8} pages swapped out", usage.swap_writes);
+        println!("{:8} pages swapped in", usage.swap_reads);
+        println!("{:8} TLB flushes", usage.flushes);
         println!("demo ok: {ARCH}, {} cpus", cpu_count());
     }
 }

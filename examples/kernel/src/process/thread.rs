@@ -50,7 +50,8 @@ impl Thread {
     }
 
     fn make(process: Arc<Process>, id: usize, context: Context) -> Result<Owned, Errno> {
-        let thread = Self { context, id, process, clear_on_exit: 0, faults: 0, _seat: Seat::take()? };
+        let thread =
+            Self { context, id, process, clear_on_exit: 0, faults: 0, _seat: Seat::take()? };
         Owned::try_new(thread).map_err(|_| Errno(ENOMEM))
     }
 

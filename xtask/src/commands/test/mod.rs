@@ -20,6 +20,7 @@ registry! { PARTS: [Part] = PART in
     vendor,
     package,
     qemu,
+    user,
 }
 
 pub(super) use asm::faults as asm_faults;

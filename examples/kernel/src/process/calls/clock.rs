@@ -15,7 +15,9 @@ use linux_raw_sys::general::{CLOCK_MONOTONIC, CLOCK_MONOTONIC_RAW, CLOCK_REALTIM
 pub fn duration_at(space: &Space, address: usize) -> Result<Duration> {
     let both = u128::from_le_bytes(bytes_at(space, address)?);
     match (both as i64, (both >> 64) as i64) {
-        (seconds @ 0.., nanos @ 0..1_000_000_000) => Ok(Duration::new(seconds as u64, nanos as u32)),
+        (seconds @ 0.., nanos @ 0..1_000_000_000) => {
+            Ok(Duration::new(seconds as u64, nanos as u32))
+        }
         _ => Err(Errno(EINVAL)),
     }
 }

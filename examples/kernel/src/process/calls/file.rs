@@ -85,7 +85,13 @@ pub fn read(process: &Process, number: u32, to: usize, len: usize, offset: Optio
     }
 }
 
-pub fn write(process: &Process, number: u32, from: usize, len: usize, offset: Option<u64>) -> Result {
+pub fn write(
+    process: &Process,
+    number: u32,
+    from: usize,
+    len: usize,
+    offset: Option<u64>,
+) -> Result {
     match process.descriptors.get(number)? {
         Descriptor::File(open) => {
             at_offset(&open, offset, |at| process.space.write_file(&open.file, at, from, len))

@@ -1,0 +1,67 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+//! User programs: each prints on the example kernel, short of memory, what it prints on Linux.
+
+use super::Part;
+use crate::boards::{self, Board, MAX_CPUS};
+use crate::commands::demo;
+use crate::process::{command, step, Run};
+use crate::{programs, target_dir, Result};
+
+pub(super) const PART: Part = Part {
+    about: "user programs print on each 64-bit board, short of memory, what they print on Linux",
+    run: || boards::DEFAULT.into_iter().try_for_each(test_board),
+};
+
+/// The programs, with their arguments and the CPUs that they get.
+const COMPARED: [(&str, &str, usize); 3] =
+    [("check", "calls=300", 2), ("calls", "", 1), ("calls", "", MAX_CPUS)];
+
+/// Runs the demo and the comparisons, and sees that a failure is reported.
+fn test_board(board: &Board) -> Result {
+    demo::show(board, 4)?;
+    let on_board = |name: &str, args: &str, cpus: usize| {
+        let mut kernel = demo::kernel_with(board, cpus, name)?;
+        // Far fewer than `check` touches. `calls` needs more for the tables of its 21 processes.
+        let frames = if name == "check" { "frames=128" } else { "frames=256" };
+        kernel.args([frames, "swap=8192", "run"]).args(args.split_whitespace()).read()
+    };
+    for (name, args, cpus) in COMPARED {
+        step(format_args!("{}: `{name}` prints what it does on Linux, {cpus} cpus", board.arch));
+        let mut linux = command(programs::build(None, name)?);
+        let linux =
+            linux.args(args.split_whitespace()).current_dir(target_dir("programs")).read()?;
+        compare(&on_board(name, args, cpus)?, &linux)?;
+        println!("{} lines ... the same", linux.lines().count());
+    }
+    step(format_args!("{}: no system call with wild arguments stops the kernel", board.arch));
+    compare(&on_board("calls", "wild=100", 2)?, "100 children made wild calls")?;
+    match on_board("check", "nonsense", 1) {
+        Err(error) if error.to_string().contains("(exit status: 2)") => Ok(()),
+        other => Err(format!("a program's status is not passed on: {other:?}").into()),
+    }
+}
+
+/// Names the first line that differs.
+fn compare(ours: &str, right: &str) -> Result {
+    let [ours, right] = [ours, right].map(|text| text.lines().map(Some).chain([None]));
+    match ours.zip(right).enumerate().find(|(_, (ours, right))| ours != right) {
+        Some((index, (ours, right))) => {
+            Err(format!("line {} is {ours:?}, and should be {right:?}", index + 1).into())
+        }
+        None => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::compare;
+
+    #[test]
+    fn a_changed_a_missing_and_an_extra_line_all_differ() {
+        assert!(compare("a\nb", "a\nb").is_ok());
+        for ours in ["a\nc", "a", "a\nb\nc", ""] {
+            assert!(compare(ours, "a\nb").is_err(), "{ours:?}");
+        }
+    }
+}
