@@ -186,47 +186,54 @@ impl<M: Machine> Frame<M> {
         }
     }
 
-    /// Passes on each word that has some of the `len` bytes from `at`, with which bytes of the word
-    /// those are and how many came before.
+    /// The words from the one that has the byte at `at`.
     #[inline]
-    fn each_word(
-        self,
-        at: usize,
-        len: usize,
-        mut each: impl FnMut(&AtomicUsize, Range<usize>, usize),
-    ) {
-        assert!(
-            at <= PAGE_SIZE && len <= PAGE_SIZE - at,
-            "vm misuse: the bytes pass the page's end"
-        );
-        let (mut done, mut skip) = (0, at % WORD);
-        for word in self.words().iter().skip(at / WORD) {
-            if skip == 0 && len - done >= WORD {
-                each(word, 0..WORD, done);
-                done += WORD;
-            } else if done < len {
-                let part = skip..WORD.min(skip + len - done);
-                each(word, part.clone(), done);
-                (done, skip) = (done + part.len(), 0);
-            } else {
-                break;
+    fn words_from(self, at: usize) -> slice::Iter<'static, AtomicUsize> {
+        self.words().get(at / WORD..).unwrap_or_default().iter()
+    }
+
+    pub(super) fn read(self, at: usize, to: &mut [u8]) {
+        let whole = whole_words(at, to.len());
+        let (to, tail) = to.split_at_mut(whole.end);
+        let (head, to) = to.split_at_mut(whole.start);
+        for (to, word) in to.chunks_exact_mut(WORD).zip(self.words_from(at + whole.start)) {
+            to.copy_from_slice(&word.load(Relaxed).to_ne_bytes());
+        }
+        for (at, to) in [(at, head), (at + whole.end, tail)] {
+            if let Some(word) = self.words_from(at).next().filter(|_| !to.is_empty()) {
+                to.copy_from_slice(&word.load(Relaxed).to_ne_bytes()[at % WORD..][..to.len()]);
             }
         }
     }
 
-    pub(super) fn read(self, at: usize, to: &mut [u8]) {
-        self.each_word(at, to.len(), |word, part, done| {
-            to[done..][..part.len()].copy_from_slice(&word.load(Relaxed).to_ne_bytes()[part]);
-        });
+    pub(super) fn write(self, at: usize, from: &[u8]) {
+        let whole = whole_words(at, from.len());
+        self.write_part(at, &from[..whole.start]);
+        let words = self.words_from(at + whole.start);
+        for (from, word) in from[whole.clone()].chunks_exact(WORD).zip(words) {
+            word.store(usize::from_ne_bytes(from.try_into().expect("it is a word")), Relaxed);
+        }
+        self.write_part(at + whole.end, &from[whole.end..]);
     }
 
-    pub(super) fn write(self, at: usize, from: &[u8]) {
-        self.each_word(at, from.len(), |word, part, done| put(word, part, &from[done..]));
+    /// Writes less than a word, and loses no racing store to the rest of it.
+    #[inline]
+    fn write_part(self, at: usize, from: &[u8]) {
+        let with = |old: usize| {
+            let mut new = old.to_ne_bytes();
+            new[at % WORD..][..from.len()].copy_from_slice(from);
+            Some(usize::from_ne_bytes(new))
+        };
+        if let Some(word) = self.words_from(at).next().filter(|_| !from.is_empty()) {
+            let _ = word.fetch_update(Relaxed, Relaxed, with);
+        }
     }
 
     /// Zeroes the bytes from `at` on.
     pub(super) fn clear_from(self, at: usize) {
-        self.each_word(at, PAGE_SIZE - at, |word, part, _| put(word, part, &[0; WORD]));
+        let head = whole_words(at, PAGE_SIZE - at).start;
+        self.write_part(at, &[0; WORD][..head]);
+        self.words_from(at + head).for_each(|word| word.store(0, Relaxed));
     }
 
     /// Copies `len` bytes from `from_at` in `from` to `at`.
@@ -240,17 +247,11 @@ impl<M: Machine> Frame<M> {
     }
 }
 
-/// Sets `part` of `word` to the first of `bytes`, and loses no racing store to the rest.
-#[inline(always)]
-fn put(word: &AtomicUsize, part: Range<usize>, bytes: &[u8]) {
-    let with = |old: usize| {
-        let mut new = old.to_ne_bytes();
-        new[part.clone()].copy_from_slice(&bytes[..part.len()]);
-        usize::from_ne_bytes(new)
-    };
-    if part.len() == WORD {
-        word.store(with(0), Relaxed);
-    } else {
-        let _ = word.fetch_update(Relaxed, Relaxed, |old| Some(with(old)));
-    }
+/// Which of the `len` bytes from `at` in a page fill whole words. Those before them are in one
+/// word, and so are those after.
+#[inline]
+fn whole_words(at: usize, len: usize) -> Range<usize> {
+    assert!(at <= PAGE_SIZE && len <= PAGE_SIZE - at, "vm misuse: the bytes pass the page's end");
+    let head = (at.wrapping_neg() % WORD).min(len);
+    head..len - (len - head) % WORD
 }
