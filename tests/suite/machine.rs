@@ -145,6 +145,17 @@ fn an_ipi_reaches_its_target_alone() {
     }
 }
 
+fn a_call_returns_once_each_of_its_cpus_has_run_it() {
+    on_each_cpu(|me| {
+        for chosen in (0..40).map(|round: usize| (round * 37 + me) % (1 << cpu_count())) {
+            let ran = AtomicUsize::new(0);
+            let cpus = (0..cpu_count()).filter(|cpu| chosen & 1 << cpu != 0);
+            ipi::call(cpus, || _ = ran.fetch_add(1 << cpu_id(), Relaxed));
+            assert_eq!(ran.load(Relaxed), chosen);
+        }
+    });
+}
+
 fn the_heap_gives_each_cpu_its_own_memory_and_reuses_it() {
     // More in all than the machine has, and 64 MiB at a time.
     for round in 0..5 {
@@ -174,6 +185,7 @@ board::tests![
     masking_nests_and_holds_ticks_back,
     an_interrupt_preserves_registers,
     an_ipi_reaches_its_target_alone,
+    a_call_returns_once_each_of_its_cpus_has_run_it,
     the_heap_gives_each_cpu_its_own_memory_and_reuses_it,
     the_heap_aligns_blocks,
 ];

@@ -16,6 +16,7 @@ board::suite! {
     adaptive,
     address_space,
     arch,
+    compound,
     #[cfg(any(target_arch = "riscv32", target_arch = "riscv64"))]
     formats,
     intrusive,
