@@ -2,6 +2,8 @@
 
 //! The checks that run none of the project's code.
 
+mod glue;
+
 use super::lines::traced_cargo;
 use super::loom::loom_cargo;
 use super::Part;
@@ -12,7 +14,7 @@ use crate::{boards, root, sources, target_dir, Result};
 use std::process::Command;
 
 pub(super) const PART: Part =
-    Part { about: "licence lines, rustfmt, clippy, and the library on every target", run };
+    Part { about: "licence lines, rustfmt, the size of the glue, clippy, and the library on every target", run };
 
 const SPDX: &str = "SPDX-License-Identifier: MIT OR Apache-2.0";
 
@@ -23,6 +25,8 @@ fn run() -> Result {
     step("licence lines and rustfmt");
     licence_lines()?;
     rustfmt(true)?;
+    step("the size of the example kernel's glue");
+    glue::check()?;
 
     setup::component("clippy", "clippy")?;
     step("clippy: host");
