@@ -4,7 +4,12 @@
 
 #![no_std]
 #![no_main]
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
+
+extern crate alloc;
+
+#[allow(unsafe_code, reason = "the lower layers need none, and `vm` needs it for the machine")]
+mod vm;
 
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -62,5 +67,6 @@ fn run() {
     LRU.drain();
     FILE.truncate(..).unwrap();
     assert_eq!(TABLE.kernel().0.load(Relaxed), board::cpu_count());
+    vm::run();
     board::println!("consumer ok");
 }

@@ -50,7 +50,9 @@ fn boot(dir: &Path, source: &str) -> Result {
     );
     fs::create_dir_all(dir.join("src"))?;
     fs::write(dir.join("Cargo.toml"), manifest)?;
-    fs::write(dir.join("src/main.rs"), fs::read(root().join("tests/consumer/main.rs"))?)?;
+    for name in ["main.rs", "vm.rs"] {
+        fs::write(dir.join("src").join(name), fs::read(root().join("tests/consumer").join(name))?)?;
+    }
     // The same versions of other crates as the rest of the tests use.
     fs::copy(root().join("Cargo.lock"), dir.join("Cargo.lock"))?;
     // The active cargo fetches, since Debian's, which may do the build, fails on a git URL.
