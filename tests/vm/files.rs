@@ -163,3 +163,27 @@ fn a_file_in_memory_may_be_larger_than_memory() {
         assert!(found.starts_with(&bytes));
     });
 }
+
+/// An instruction and its operand are such a pair: unless both stay, the program never gets on.
+#[test]
+fn reading_ahead_into_memory_full_of_private_pages_leaves_two_pages_in_use_alone() {
+    for frames in [64, 128, 256, 512] {
+        let world = World::new(Options::new(frames), 4096);
+        let ((file, disk), pages) = (world.file(&[1; 64 * P]), 2 * frames);
+        let mut process = world.process_with(pages);
+        let text = process.mmap(Mmap::private(&file, 0, 64 * P)).unwrap();
+        let (reads, mut rng) = (count_reads(&disk), fastrand::Rng::with_seed(1));
+        for round in 0..100 {
+            for page in (rng.usize(..pages)..pages).take(rng.usize(..frames)) {
+                process.store(AT + page * P, 2).unwrap();
+            }
+            let pair = [0, rng.usize(1..64)].map(|page| text + page * P);
+            let settles = (0..20).any(|_| {
+                let before = reads.load(Relaxed);
+                assert_eq!(pair.map(|address| process.load(address)), [Ok(1); 2]);
+                reads.load(Relaxed) == before
+            });
+            assert!(settles, "round {round} with {frames} frames");
+        }
+    }
+}

@@ -220,16 +220,19 @@ impl<M: Machine> File<M> {
         Ok(page.unlock())
     }
 
-    /// Starts to read those of `pages` that are missing, while frames are to be had without I/O.
+    /// Starts to read those of `pages` that are missing, while frames are to be had without waiting.
     pub(super) fn read_ahead(&self, pages: Range<usize>) {
         let (inode, vm) = (self.inode(), self.inode().vm);
         for index in pages.start..pages.end.min(self.pages()) {
             if self.cached.cache.get(index).is_err()
                 && (inode.disk.is_some() || inode.slot(index).is_some())
             {
-                let frame = vm
-                    .take_frame()
-                    .map_or_else(|| vm.try_allocate(vm.batch(READ_AHEAD), || vm.take_frame()), Ok);
+                // Not `try_allocate`: with only clean pages to choose from, it takes those in use.
+                let frame = vm.take_frame().or_else(|| {
+                    vm.reclaim(vm.batch(READ_AHEAD));
+                    vm.take_frame()
+                });
+                let frame = frame.ok_or(Error::OutOfMemory);
                 match frame.and_then(|frame| self.shelf().add(index, frame.claim())) {
                     Ok(Some(page)) => _ = inode.read(index, page),
                     Ok(None) => {}
