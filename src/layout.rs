@@ -68,6 +68,34 @@ mod lists_and_pages {
     assert_not_impl_any!(ListGuard<'static, 'static, Shareable, Any>: Send, Sync);
     assert_not_impl_any!(Cursor<'static, 'static, Shareable, Any>: Send, Sync, Clone);
 
+    #[cfg(all(feature = "alloc", target_has_atomic = "ptr"))]
+    mod owned {
+        use alloc::{boxed::Box, sync::Arc};
+
+        use super::{assert_eq_size, assert_impl_all, assert_not_impl_any};
+        use super::{list_adapter, Any, Cell, Link, List, Shareable};
+        use crate::intrusive::owned::{OwnedBatch, OwnedCursor, OwnedGuard, OwnedList};
+
+        type Plain = (Link, u8);
+        type WithCell = (Link, Cell<u8>);
+        list_adapter!(#[allow(dead_code)] Arcs = Arc<Plain>: Plain { 0 });
+        list_adapter!(#[allow(dead_code)] LocalArcs = Arc<WithCell>: WithCell { 0 });
+        list_adapter!(#[allow(dead_code)] LocalBoxes = Box<WithCell>: WithCell { 0 });
+
+        assert_eq_size!(OwnedList<Arcs, Any, 4>, List<'static, Shareable, Any, 4>);
+        assert_eq_size!(OwnedBatch<Arcs>, [usize; 2]);
+        assert_impl_all!(OwnedList<Arcs, Any>: Send, Sync);
+        assert_impl_all!(OwnedList<LocalBoxes, Any>: Send, Sync);
+        assert_impl_all!(OwnedBatch<Arcs>: Send, Sync, Unpin);
+        assert_impl_all!(OwnedBatch<LocalBoxes>: Send);
+        assert_not_impl_any!(OwnedList<Arcs, Any>: Unpin);
+        assert_not_impl_any!(OwnedList<LocalArcs, Any>: Send, Sync);
+        assert_not_impl_any!(OwnedBatch<LocalArcs>: Send, Sync);
+        assert_not_impl_any!(OwnedBatch<LocalBoxes>: Sync);
+        assert_not_impl_any!(OwnedGuard<'static, LocalBoxes, Any>: Send, Sync);
+        assert_not_impl_any!(OwnedCursor<'static, LocalBoxes, Any>: Send, Sync, Clone);
+    }
+
     assert_eq_size!(RawTwoModeLock<Any, 4>, [u8; 64 * (2 + 4)]);
     assert_impl_all!(TwoModeLock<u8, Any>: Send, Sync);
     assert_impl_all!(IrqMutex<Cell<u8>, Any>: Send, Sync);

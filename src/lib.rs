@@ -18,12 +18,15 @@
 //! What a user program can cause, such as a bad range, no memory or a lost race, is an error that
 //! changes nothing. Only a broken contract panics, with a message that names it.
 //!
-//! The feature `std` adds `Host`: a [`Platform`] for the threads of an operating system. The feature
+//! The feature `alloc` lets an [owning list](intrusive::owned) hold `Arc`s and `Box`es. The feature
+//! `std` adds that and `Host`: a [`Platform`] for the threads of an operating system. The feature
 //! `riscv-m-mode` makes `BareMetal` mask interrupts in riscv machine mode. On a target without
 //! compare-and-swap, enable a back end of `portable-atomic`.
 
 #![no_std]
 
+#[cfg(feature = "alloc")]
+extern crate alloc;
 #[cfg(feature = "std")]
 extern crate std;
 

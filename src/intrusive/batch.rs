@@ -25,6 +25,13 @@ impl<'a, A: Adapter> Batch<'a, A> {
         Self { ring: Ring::new(), items: PhantomData }
     }
 
+    /// # Safety
+    ///
+    /// The invariant holds for `ring`.
+    pub(super) unsafe fn from_ring(ring: Ring) -> Self {
+        Self { ring, items: PhantomData }
+    }
+
     /// Whether it has no items. [`len`](ExactSizeIterator::len) counts them.
     #[inline]
     pub fn is_empty(&self) -> bool {
@@ -66,7 +73,7 @@ impl<'a, A: Adapter> Iterator for Batch<'a, A> {
     #[inline]
     fn next(&mut self) -> Option<&'a A::Item> {
         // SAFETY: the invariant.
-        self.ring.pop_front().map(|node| unsafe { disown::<A>(node) })
+        self.ring.pop_front().map(|node| unsafe { item_of::<A>(disown(node)) })
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {
@@ -78,7 +85,7 @@ impl<'a, A: Adapter> DoubleEndedIterator for Batch<'a, A> {
     #[inline]
     fn next_back(&mut self) -> Option<&'a A::Item> {
         // SAFETY: the invariant.
-        self.ring.pop_back().map(|node| unsafe { disown::<A>(node) })
+        self.ring.pop_back().map(|node| unsafe { item_of::<A>(disown(node)) })
     }
 }
 

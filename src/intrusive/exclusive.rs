@@ -1,31 +1,29 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 
-//! What the one holder of a list may do to it.
+//! What the one holder of a borrowing list may do to it.
 
 use core::fmt;
+use core::marker::PhantomData;
 
-use super::link::{disown, item_of, node_of, Adapter, Link, ListError, PRIVATE};
+use super::link::{item_of, node_of, Adapter, ListError};
+use super::locked::{Locked, Position};
 use super::{Batch, List};
-use crate::list::{list_del, list_iter, ListHead};
-use crate::platform::{Platform, Section};
-use crate::sync::{ExclusiveHold, SLOTS};
+use crate::platform::Platform;
+use crate::sync::SLOTS;
 
 /// Has a [`List`] to itself, with interrupts masked. Drop nested guards innermost first.
 #[must_use = "the list is released when the guard is dropped"]
 pub struct ListGuard<'l, 'a, A: Adapter, P: Platform, const N: usize = SLOTS> {
-    /// Invariant: its head is open, and nothing else uses its nodes.
-    pub(super) list: &'l List<'a, A, P, N>,
-    // Declared before the section, so that it unlocks first.
-    pub(super) _hold: ExclusiveHold<'l>,
-    pub(super) _section: Section<P>,
+    /// Invariant: these are the nodes of such a list.
+    pub(super) nodes: Locked<'l, P>,
+    pub(super) list: PhantomData<&'l List<'a, A, P, N>>,
 }
 
 /// A place in a locked list: at an item, or at the gap between the back and the front.
 pub struct Cursor<'g, 'a, A: Adapter, P: Platform, const N: usize = SLOTS> {
-    /// Invariant: as in the guard, which is borrowed mutably for `'g`.
-    list: &'g List<'a, A, P, N>,
-    /// Invariant: the head, or a node on the list.
-    at: *const ListHead,
+    /// Invariant: it is in such a list.
+    position: Position<'g, P>,
+    list: PhantomData<&'g List<'a, A, P, N>>,
 }
 
 impl<'a, A: Adapter, P: Platform, const N: usize> ListGuard<'_, 'a, A, P, N> {
@@ -47,12 +45,12 @@ impl<'a, A: Adapter, P: Platform, const N: usize> ListGuard<'_, 'a, A, P, N> {
     /// The items from the front; `rev` gives them from the back.
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = &'a A::Item> + use<'a, '_, A, P, N> {
         // SAFETY: the guard is borrowed, so the list does not change, and its invariant holds.
-        unsafe { list_iter(&*self.list.head).map(|node| item_of::<A>(node)) }
+        unsafe { self.nodes.iter().map(|node| item_of::<A>(node)) }
     }
 
     /// A cursor at the gap, from which `move_next` reaches the front and `move_prev` the back.
     pub fn cursor(&mut self) -> Cursor<'_, 'a, A, P, N> {
-        Cursor { list: self.list, at: &*self.list.head }
+        Cursor { position: self.nodes.gap(), list: PhantomData }
     }
 
     /// A cursor at `item`, in constant time.
@@ -61,13 +59,7 @@ impl<'a, A: Adapter, P: Platform, const N: usize> ListGuard<'_, 'a, A, P, N> {
     ///
     /// [`ListError::NotHere`] if it is not on this list.
     pub fn cursor_at(&mut self, item: &A::Item) -> Result<Cursor<'_, 'a, A, P, N>, ListError> {
-        let (link, _) = node_of::<A>(item);
-        if !link.is_owned_by(self.list.id()) {
-            return Err(ListError::NotHere);
-        }
-        // The list's own pointer to the node is the one that is good for `'a`.
-        // SAFETY: the node is on the list, so its predecessor is too.
-        Ok(Cursor { list: self.list, at: unsafe { (*link.node().prev()).next() } })
+        Ok(Cursor { position: self.nodes.position_of(node_of::<A>(item).0)?, list: PhantomData })
     }
 
     /// Adds `item` at the front.
@@ -120,13 +112,8 @@ impl<'a, A: Adapter, P: Platform, const N: usize> ListGuard<'_, 'a, A, P, N> {
 
     /// Cuts off the last `n` items, or all if there are fewer, in their order.
     pub fn cut_back(&mut self, n: usize) -> Batch<'a, A> {
-        let mut cursor = self.cursor();
-        for _ in 0..=n {
-            if cursor.move_prev().current().is_none() {
-                break;
-            }
-        }
-        cursor.cut_after()
+        // SAFETY: the list's invariant gives the batch's.
+        unsafe { Batch::from_ring(self.nodes.cut_back(n)) }
     }
 
     /// Cuts off all items.
@@ -136,43 +123,28 @@ impl<'a, A: Adapter, P: Platform, const N: usize> ListGuard<'_, 'a, A, P, N> {
 }
 
 impl<'a, A: Adapter, P: Platform, const N: usize> Cursor<'_, 'a, A, P, N> {
-    fn node(&self) -> &ListHead {
-        // SAFETY: the head and the nodes on the list are live.
-        unsafe { &*self.at }
-    }
-
-    /// `node`, unless it is the head.
-    fn not_head(&self, node: *const ListHead) -> Option<*const ListHead> {
-        (!core::ptr::eq(node, &*self.list.head)).then_some(node)
-    }
-
     /// The item here, or `None` at the gap.
     pub fn current(&self) -> Option<&'a A::Item> {
         // SAFETY: the list's invariant covers its nodes.
-        self.not_head(self.at).map(|node| unsafe { item_of::<A>(node) })
+        self.position.current().map(|node| unsafe { item_of::<A>(node) })
     }
 
     /// Moves towards the back, and round through the gap.
     pub fn move_next(&mut self) -> &mut Self {
-        self.at = self.node().next();
+        self.position.move_next();
         self
     }
 
     /// Moves towards the front, and round through the gap.
     pub fn move_prev(&mut self) -> &mut Self {
-        self.at = self.node().prev();
+        self.position.move_prev();
         self
     }
 
     /// Removes the item here and moves to the next. At the gap it does nothing.
     pub fn remove(&mut self) -> Option<&'a A::Item> {
-        let node = self.not_head(self.at)?;
-        self.move_next();
-        // SAFETY: the node is on the list, which is ours, and whose invariant covers it.
-        unsafe {
-            list_del(node);
-            Some(disown::<A>(node))
-        }
+        // SAFETY: the list's invariant covers its nodes.
+        self.position.remove().map(|node| unsafe { item_of::<A>(node) })
     }
 
     /// Adds `item` after this place.
@@ -193,28 +165,19 @@ impl<'a, A: Adapter, P: Platform, const N: usize> Cursor<'_, 'a, A, P, N> {
     ///
     /// [`ListError::Linked`] if it is on a list or in a batch.
     pub fn insert_before(&mut self, item: &'a A::Item) -> Result<(), ListError> {
-        Self { list: self.list, at: self.node().prev() }.insert_after(item)
+        Cursor { position: self.position.before(), list: self.list }.insert_after(item)
     }
 
     /// Puts the items of `batch` after this place, in their order.
     pub fn splice_after(&mut self, mut batch: Batch<'a, A>) {
-        let id = self.list.id();
-        // SAFETY: the list is ours, and the batch's invariant gives the list's.
-        unsafe { batch.ring.take().splice::<P>(self.at, |node| Link::at(node).give_to(id)) };
+        // SAFETY: the batch's invariant gives the list's.
+        unsafe { self.position.splice_after(batch.ring.take()) };
     }
 
     /// Cuts off the items between this place and the back, in their order. It visits each.
     pub fn cut_after(&mut self) -> Batch<'a, A> {
-        let mut batch = Batch::new();
-        while let Some(node) = self.not_head(self.node().next()) {
-            // SAFETY: the node is on the list, which is ours, and whose invariant gives the batch's.
-            unsafe {
-                Link::at(node).give_to(PRIVATE);
-                list_del(node);
-                batch.ring.push_back(node);
-            }
-        }
-        batch
+        // SAFETY: the list's invariant gives the batch's.
+        unsafe { Batch::from_ring(self.position.cut_after()) }
     }
 }
 

@@ -6,7 +6,7 @@ use core::{fmt, ptr};
 
 use crate::arch::atomic::Ordering::Relaxed;
 use crate::arch::atomic::{const_fn, AtomicUsize};
-use crate::arch::{cmpxchg_acquire, smp_store_release};
+use crate::arch::{cmpxchg_acquire, smp_load_acquire, smp_store_release};
 use crate::ListHead;
 
 /// The owner of a link that is on no list.
@@ -20,6 +20,8 @@ pub struct Link {
     node: ListHead,
     /// `NOBODY`, `PRIVATE` or the address of a list's head. A list is pinned and clears its links
     /// when it is dropped, so no other list can come to have an address that is still here.
+    ///
+    /// While it leaves an owning list, it is `PRIVATE` plus the address of its predecessor.
     owner: AtomicUsize,
 }
 
@@ -38,6 +40,9 @@ pub trait Adapter {
 }
 
 /// Declares an [`Adapter`](crate::intrusive::Adapter): `list_adapter!(pub Name = Item { field });`
+///
+/// With a pointer type, it is also an [`OwnedAdapter`](crate::intrusive::owned::OwnedAdapter):
+/// `list_adapter!(pub Name = Arc<Item>: Item { field });`
 #[macro_export]
 macro_rules! list_adapter {
     ($(#[$meta:meta])* $vis:vis $name:ident = $item:ty { $($field:tt)+ }) => {
@@ -54,6 +59,13 @@ macro_rules! list_adapter {
             fn link(item: &$item) -> &$crate::intrusive::Link {
                 &item.$($field)+
             }
+        }
+    };
+    ($(#[$meta:meta])* $vis:vis $name:ident = $pointer:ty : $item:ty { $($field:tt)+ }) => {
+        $crate::list_adapter!($(#[$meta])* $vis $name = $item { $($field)+ });
+
+        impl $crate::intrusive::owned::OwnedAdapter for $name {
+            type Pointer = $pointer;
         }
     };
 }
@@ -88,6 +100,13 @@ impl Link {
         self.owner.load(Relaxed) == owner
     }
 
+    /// The owner, with all that was done before the link was given to it.
+    #[inline]
+    pub(super) fn owner(&self) -> usize {
+        // Acquire: pairs with the release in `give_to`.
+        smp_load_acquire(&self.owner)
+    }
+
     /// Makes the link private to the caller, if `owner` has it.
     #[inline]
     pub(super) fn claim_from(&self, owner: usize) -> bool {
@@ -98,7 +117,7 @@ impl Link {
     /// Hands on a link that the caller has to itself.
     #[inline]
     pub(super) fn give_to(&self, owner: usize) {
-        // Release: pairs with the acquire in `claim_from`.
+        // Release: pairs with the acquires in `claim_from` and `owner`.
         smp_store_release(&self.owner, owner);
     }
 
@@ -111,7 +130,7 @@ impl Link {
     ///
     /// # Safety
     ///
-    /// `node` comes from [`node_of`], for an item that is borrowed for `'a`.
+    /// `node` points at the link of an item that lives for `'a`, and covers that item.
     #[inline]
     pub(super) unsafe fn at<'a>(node: *const ListHead) -> &'a Self {
         // SAFETY: the node is the link's first field, and its pointer covers the item.
@@ -142,25 +161,23 @@ pub(super) fn claim<A: Adapter>(item: &A::Item) -> Result<*const ListHead, ListE
 ///
 /// # Safety
 ///
-/// `node` comes from [`node_of::<A>`], for an item that is borrowed for `'a`.
+/// `node` points at the link that `A` names in an item that lives for `'a`, and covers that item.
 #[inline]
 pub(super) unsafe fn item_of<'a, A: Adapter>(node: *const ListHead) -> &'a A::Item {
     // SAFETY: this undoes `node_of`.
     unsafe { &*node.byte_sub(A::OFFSET).cast() }
 }
 
-/// Lets go of an unlinked node that the caller has to itself, and returns its item.
+/// Lets go of an unlinked node that the caller has to itself, and returns it.
 ///
 /// # Safety
 ///
-/// As [`item_of`].
+/// As [`Link::at`].
 #[inline]
-pub(super) unsafe fn disown<'a, A: Adapter>(node: *const ListHead) -> &'a A::Item {
+pub(super) unsafe fn disown(node: *const ListHead) -> *const ListHead {
     // SAFETY: the caller's contract.
-    unsafe {
-        Link::at(node).give_to(NOBODY);
-        item_of::<A>(node)
-    }
+    unsafe { Link::at(node).give_to(NOBODY) };
+    node
 }
 
 impl Default for Link {

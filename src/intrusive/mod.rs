@@ -4,7 +4,8 @@
 //!
 //! A [`List`] borrows its items, so they cannot move or be freed while it could reach them. An item
 //! has a [`Link`] for each list that it can be on at the same time, and the link records which list
-//! that is. A wrong list, a double add or a lost race is therefore a returned value.
+//! that is. A wrong list, a double add or a lost race is therefore a returned value. For items that
+//! are freed one by one, [`owned`] has a list that owns them.
 //!
 //! The methods of [`List`] run side by side. [`List::lock`] shuts them out and allows the rest.
 //! Everything masks interrupts through the [`Platform`](crate::Platform) and nothing allocates, so
@@ -38,6 +39,9 @@ mod batch;
 mod exclusive;
 mod link;
 mod list;
+mod locked;
+mod nodes;
+pub mod owned;
 pub(crate) mod raw;
 
 pub use batch::Batch;

@@ -6,20 +6,24 @@ use core::ptr;
 
 use crate::arch::atomic::MODELLED;
 use crate::arch::prefetchw;
-use crate::list::smp::{splice_run, unlink_locked};
+use crate::list::smp::{splice_run, unlink_locked, Protection};
 use crate::list::{init_list_head, list_add_tail, list_del, ListHead};
 use crate::platform::{relax, Platform};
 
 /// How often a remover tries to lock its own node before it falls back to exclusive mode.
 const PATIENCE: u32 = if MODELLED { 1 } else { 256 };
 
-/// `smp_list_del`, unless `node` stays locked by others for too long. Then nothing has changed.
+/// Unlinks `node` and returns the list's own pointer to it, unless it stays locked by others for
+/// too long. Then nothing has changed.
 ///
 /// # Safety
 ///
-/// As [`smp_list_del`](crate::list::smp_list_del).
+/// As [`unlink_locked`].
 #[inline]
-pub(crate) unsafe fn try_unlink<P: Platform>(node: *const ListHead) -> bool {
+pub(crate) unsafe fn try_unlink<P: Platform>(
+    node: *const ListHead,
+    protection: impl Protection,
+) -> Option<*const ListHead> {
     #[cold]
     fn lock_patiently<P: Platform>(node: &ListHead) -> Option<*const ListHead> {
         (1..PATIENCE).find_map(|_| {
@@ -31,7 +35,7 @@ pub(crate) unsafe fn try_unlink<P: Platform>(node: *const ListHead) -> bool {
     // SAFETY: the caller's contract, and `relax` does not unwind.
     unsafe {
         let succ = (*node).try_lock().or_else(|| lock_patiently::<P>(&*node));
-        succ.map(|succ| unlink_locked(node, succ, relax::<P>)).is_some()
+        succ.map(|succ| unlink_locked(node, succ, protection, relax::<P>))
     }
 }
 

@@ -10,7 +10,7 @@ use super::{Locking, Lru, LruList};
 use crate::arch::atomic::Ordering::Relaxed;
 use crate::arch::atomic::{const_fn, AtomicUsize, MODELLED};
 use crate::intrusive::raw::{is_open, open, try_unlink, Ring};
-use crate::list::smp::unlink_alone;
+use crate::list::smp::{unlink_alone, Lasting};
 use crate::list::ListHead;
 use crate::page::{Kernel, Page};
 use crate::platform::Section;
@@ -258,7 +258,7 @@ unsafe fn try_unlink_page<K: Kernel>(
     }
     // SAFETY: the claim makes us the one remover of a node whose splice has returned, and shared
     // mode admits only `smp_list_*` calls.
-    let unlinked = unsafe { try_unlink::<K::Platform>(page.node_ptr()) };
+    let unlinked = unsafe { try_unlink::<K::Platform>(page.node_ptr(), Lasting) }.is_some();
     page.place.set(if unlinked { then } else { Some(place) });
     unlinked
 }

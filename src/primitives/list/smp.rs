@@ -13,11 +13,11 @@ use super::edit::init_list_head;
 use super::head::{after, before, expect_node, is_node, not_a_node, ListHead};
 
 impl ListHead {
-    /// Locks this node if its successor is `succ`.
+    /// Locks this node if its successor is at `succ`, and returns the list's own pointer to that.
     #[inline]
-    fn lock_if_before(&self, succ: *const ListHead) -> bool {
+    fn lock_if_before(&self, succ: *const ListHead) -> Option<*const ListHead> {
         // Acquire: pairs with the release in `unlock_to`.
-        cmpxchg_acquire(&self.next, succ.cast_mut(), ptr::null_mut()).is_ok()
+        cmpxchg_acquire(&self.next, succ.cast_mut(), ptr::null_mut()).ok().map(<*mut _>::cast_const)
     }
 
     /// Locks this node and returns its successor, which now cannot leave.
@@ -26,7 +26,7 @@ impl ListHead {
     pub(crate) fn try_lock(&self) -> Option<*const ListHead> {
         let succ = self.next();
         if is_node(succ) {
-            return self.lock_if_before(succ).then_some(succ);
+            return self.lock_if_before(succ);
         }
         // A locked node still has a predecessor.
         if !succ.is_null() || self.prev().is_null() {
@@ -59,32 +59,71 @@ impl ListHead {
     }
 }
 
+/// What keeps a remover's predecessor from being freed, should that leave the list first.
+pub(crate) trait Protection: Copy {
+    /// Whether the remover of `entry` may touch `pred`, which it has just read from `entry`. If
+    /// not, it reads again.
+    ///
+    /// # Safety
+    ///
+    /// The caller is that remover.
+    unsafe fn covers(self, entry: *const ListHead, pred: *const ListHead) -> bool;
+
+    /// Waits until the remover of `succ`, if it has one, has finished with `entry`.
+    ///
+    /// # Safety
+    ///
+    /// The caller removes `entry`. `succ` no longer points back at it, and cannot leave yet.
+    unsafe fn wait_for(self, succ: *const ListHead, entry: *const ListHead, relax: impl FnMut());
+}
+
+/// No protection, for nodes that stay live until every removal under way has ended.
+#[derive(Clone, Copy)]
+pub(crate) struct Lasting;
+
+impl Protection for Lasting {
+    #[inline]
+    unsafe fn covers(self, _: *const ListHead, _: *const ListHead) -> bool {
+        true
+    }
+
+    #[inline]
+    unsafe fn wait_for(self, _: *const ListHead, _: *const ListHead, _: impl FnMut()) {}
+}
+
 /// Finishes the removal of `entry`, which [`ListHead::try_lock`] has locked in front of `succ`.
+/// It returns the pointer to `entry` that the list had.
 ///
 /// # Safety
 ///
-/// As [`smp_list_del`]. `relax` does not unwind.
+/// As [`smp_list_del`], but a removed node stays live only for as long as `protection` asks, which
+/// is the same for all removers. `relax` does not unwind.
 #[inline]
 pub(crate) unsafe fn unlink_locked(
     entry: *const ListHead,
     succ: *const ListHead,
+    protection: impl Protection,
     mut relax: impl FnMut(),
-) {
+) -> *const ListHead {
     // SAFETY: `entry` is live; `succ` cannot leave while `entry` is locked; `pred` is or lately was
-    // on the list, and the caller keeps such nodes live until this removal ends.
+    // on the list, and the protection covers it.
     unsafe {
-        let pred = loop {
+        let (pred, listed) = loop {
             // Acquire: pairs with the release in `publish_prev`.
             let pred = smp_load_acquire(&(*entry).prev);
-            if (*pred).lock_if_before(entry) {
-                break pred;
+            if protection.covers(entry, pred) {
+                match (*pred).lock_if_before(entry) {
+                    Some(listed) => break (pred, listed),
+                    None => relax(),
+                }
             }
-            relax();
         };
-        // Relink backwards first: the next store lets `succ` and `pred` be removed.
+        // Relink backwards first: unlocking `pred` lets it and `succ` be removed.
         (*succ).publish_prev(pred);
+        protection.wait_for(succ, entry, relax);
         (*pred).unlock_to(succ);
         (*entry).poison();
+        listed
     }
 }
 
@@ -156,7 +195,7 @@ pub unsafe fn smp_list_del(entry: *const ListHead) {
         assert!((*entry).next() != entry, "list misuse: the node is on no list");
         let succ = (*entry).lock(cpu_relax);
         prefetchw(succ);
-        unlink_locked(entry, succ, cpu_relax);
+        unlink_locked(entry, succ, Lasting, cpu_relax);
     }
 }
 
