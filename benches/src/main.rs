@@ -9,6 +9,7 @@ mod linux;
 mod lists;
 mod lru;
 mod measure;
+mod owned;
 mod page_ref;
 mod report;
 mod slabs;
@@ -35,6 +36,7 @@ fn cases() -> Vec<Case> {
         linux::cases,
         cache::cases,
         lru::cases,
+        owned::cases,
         page_ref::cases,
         vma::cases,
         fault::cases,
