@@ -14,6 +14,7 @@ mod arch;
 mod intrusive;
 mod list;
 mod lru;
+mod owned_list;
 mod page;
 mod page_cache;
 mod page_ref;

@@ -4,10 +4,20 @@
 //!
 //! Each is undefined or a leak on purpose, so only `cargo xtask test sanitize` runs this.
 
+#[path = "../owned_list/churn.rs"]
+mod churn;
+
 use std::hint::black_box;
+use std::pin::Pin;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 use std::{ptr, thread};
+
+use churn::{churn, Node, Nodes};
+use smp_mm::intrusive::List;
+use smp_mm::Host;
 
 /// Publishes a word with no release, and reads it with no acquire.
 fn race() {
@@ -33,6 +43,20 @@ fn use_after_free() {
     black_box(unsafe { stale.read() });
 }
 
+/// The owning list's stress on the borrowing list, which is the same code with no protection.
+fn free_neighbours() {
+    static LIST: List<'static, Nodes, Host> = List::new();
+    let list = Pin::static_ref(&LIST);
+    // SAFETY: none: the item is freed before the list, which is the fault.
+    let push = |node| list.push_front(unsafe { &*Arc::into_raw(node) }).unwrap();
+    // SAFETY: this takes back the count that `push` left.
+    let remove = |node: &Node| list.remove(node).map(|()| unsafe { Arc::from_raw(node) }).unwrap();
+    let start = Instant::now();
+    while start.elapsed() < Duration::from_secs(120) {
+        churn(10_000, push, remove);
+    }
+}
+
 /// It leaks many blocks, since a stale pointer on the stack can hide one.
 fn leak() {
     for word in 0..100_u64 {
@@ -44,9 +68,10 @@ fn main() -> ExitCode {
     match std::env::args().nth(1).as_deref() {
         Some("race") => race(),
         Some("use-after-free") => use_after_free(),
+        Some("free-neighbours") => free_neighbours(),
         Some("leak") => leak(),
         _ => {
-            eprintln!("error: expected race, use-after-free or leak");
+            eprintln!("error: expected race, use-after-free, free-neighbours or leak");
             return ExitCode::from(2);
         }
     }

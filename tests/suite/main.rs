@@ -25,6 +25,7 @@ board::suite! {
     lru,
     machine,
     mmu,
+    owned_list,
     page_cache,
     page_ref,
     #[cfg(target_os = "none")]

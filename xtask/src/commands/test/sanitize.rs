@@ -22,6 +22,7 @@ const SANITIZERS: [(&str, &[(&str, &str)]); 2] = [
         "address",
         &[
             ("use-after-free", "AddressSanitizer: heap-use-after-free"),
+            ("free-neighbours", "AddressSanitizer: heap-use-after-free"),
             ("leak", "LeakSanitizer: detected memory leaks"),
         ],
     ),

@@ -41,6 +41,7 @@ fn run() -> Result {
         step(format_args!("clippy: {}", board.target));
         let toolchain = Toolchain::for_target(board.target)?;
         deny_warnings(toolchain.cargo("clippy"))?;
+        deny_warnings(toolchain.cargo("clippy --package smp-mm --features alloc"))?;
         deny_warnings(toolchain.cargo("clippy --package smp-mm-suite --tests"))?;
         deny_warnings(toolchain.cargo("clippy --package smp-mm-board --lib --examples"))?;
     }
@@ -97,7 +98,9 @@ fn without_compare_and_swap() -> Result {
     step(format_args!("clippy: {NO_CAS_TARGET}, with each back end of portable-atomic"));
     let single_core = ["--cfg=portable_atomic_unsafe_assume_single_core"];
     deny_warnings(library("clippy", &single_core, "single-core")?)?;
-    deny_warnings(library("clippy --features portable-atomic/critical-section", &[], "no-cas")?)?;
+    // There `alloc` has no `Arc`.
+    let critical_section = "clippy --features portable-atomic/critical-section,alloc";
+    deny_warnings(library(critical_section, &[], "no-cas")?)?;
 
     match library("check", &[], "no-cas")?.read() {
         Ok(_) => Err(format!("the library builds for {NO_CAS_TARGET} with no back end").into()),
