@@ -179,7 +179,7 @@ impl<M: Machine> Frame<M> {
         unsafe { self.as_ptr().write_bytes(0, PAGE_SIZE) };
     }
 
-    #[inline]
+    #[inline(never)]
     pub(super) fn copy_page(self, from: Self) {
         for (to, from) in self.words().chunks_exact(4).zip(from.words().chunks_exact(4)) {
             (0..4).for_each(|i| to[i].store(from[i].load(Relaxed), Relaxed));

@@ -62,14 +62,22 @@ impl LinuxBuild {
 
     /// Builds what has changed, with `options` on top of `tinyconfig`, and returns the image.
     pub fn image(&self, options: &Path, with_sample: bool) -> Result<PathBuf> {
+        let (options, built) = (fs::read_to_string(options)?, self.dir.join("built.config"));
+        let image = self.dir.join("arch/x86/boot/bzImage");
+        // Without a sample, only the options can have changed.
+        if !with_sample && fs::read_to_string(&built).is_ok_and(|built| built == options) {
+            return Ok(image);
+        }
+        drop(fs::remove_file(&built));
         let makefile = self.source.join("drivers/Makefile");
         let plain = fs::read_to_string(&makefile)?.replace(Self::HOOK, "");
         write_if_changed(&makefile, &(plain + if with_sample { Self::HOOK } else { "" }))?;
-        self.configure(&fs::read_to_string(options)?)?;
+        self.configure(&options)?;
         step(format_args!("building Linux in {} (minutes, the first time)", self.dir.display()));
         let jobs = format!("--jobs={}", std::thread::available_parallelism()?);
         self.make("bzImage").arg(jobs).stdout(std::io::stderr()).run()?;
-        Ok(self.dir.join("arch/x86/boot/bzImage"))
+        fs::write(built, options)?;
+        Ok(image)
     }
 
     fn configure(&self, wanted: &str) -> Result {
