@@ -30,7 +30,7 @@ use counts::Event;
 use fastrand::Rng;
 use workload::{World, DATA_PAGES, FRAMES};
 
-const TICK: Duration = Duration::from_millis(1);
+const TICK: Duration = Duration::from_millis(2);
 const PROGRESS: Duration = Duration::from_secs(10);
 
 /// Runs as `settings` say, and panics at the first thing that is wrong.

@@ -85,21 +85,21 @@ impl<'a> World<'a> {
         let (probe, value) = (rng.usize(..PROBES), rng.usize(..));
         let way = [Way::Copy, Way::Pin].get(rng.usize(..24)).copied().unwrap_or(Way::Mmu);
         match rng.u16(..1024) {
-            0..12 => process.change(pages, Change::Map(rng.u8(..8) != 0)),
+            0..16 => process.change(pages, Change::Map(rng.u8(..8) != 0)),
             // Shorter, so that most pages stay mapped.
-            12..16 => process.change(page..pages.end.min(page + rng.usize(1..=3)), Change::Unmap),
-            16..24 => process.change(pages, Change::Protect(rng.u8(..4) != 0)),
-            24..30 => {
+            16..23 => process.change(page..pages.end.min(page + rng.usize(1..=3)), Change::Unmap),
+            23..32 => process.change(pages, Change::Protect(rng.u8(..4) != 0)),
+            32..38 => {
                 let advice = [Advice::DontNeed, Advice::WillNeed, Advice::PageOut][rng.usize(..3)];
                 process.change(pages, Change::Advise(advice));
             }
-            30..36 => process.remap(pages, value),
-            36..38 => self.fork(process, rng),
-            38..41 => self.shared.truncate(rng.usize(file::KEPT..file::PAGES)),
-            41..44 => self.shared.truncate(file::PAGES),
-            44..47 => self.shared.sync(page % file::KEPT, probe),
-            47..72 => self.migrate(self.first_frame + rng.usize(..FRAMES)),
-            72..500 => process.write(page, probe, value, way),
+            38..44 => process.remap(pages, value),
+            44..47 => self.fork(process, rng),
+            47..50 => self.shared.truncate(rng.usize(file::KEPT..file::PAGES)),
+            50..53 => self.shared.truncate(file::PAGES),
+            53..56 => self.shared.sync(page % file::KEPT, probe),
+            56..80 => self.migrate(self.first_frame + rng.usize(..FRAMES)),
+            80..500 => process.write(page, probe, value, way),
             _ => process.read(page, way),
         }
         count(Event::Operation);
