@@ -13,8 +13,10 @@ use crate::setup::{self, Toolchain};
 use crate::{boards, root, sources, target_dir, Result};
 use std::process::Command;
 
-pub(super) const PART: Part =
-    Part { about: "licence lines, rustfmt, the size of the glue, clippy, and the library on every target", run };
+pub(super) const PART: Part = Part {
+    about: "licence lines, rustfmt, the size of the glue, clippy, and the library on every target",
+    run,
+};
 
 const SPDX: &str = "SPDX-License-Identifier: MIT OR Apache-2.0";
 

@@ -21,6 +21,7 @@ const SUITE: &str = "test --quiet --release --package smp-mm-suite";
 fn run() -> Result {
     step("host: each kind of failure is reported");
     failures::check(&cargo, false)?;
+    kernel::on_host()?;
     for board in boards::ALL {
         test_board(board)?;
     }
