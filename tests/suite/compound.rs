@@ -68,7 +68,7 @@ struct Disk;
 
 impl ReclaimHooks<Memory> for Disk {
     fn batches(&self) -> bool {
-        board::cpu_id() % 2 == 0
+        board::cpu_id().is_multiple_of(2)
     }
 
     fn write_back(&mut self, page: &LockedPage<Memory>, at: Location) -> bool {

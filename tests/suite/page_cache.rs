@@ -94,7 +94,7 @@ struct Disk;
 
 impl ReclaimHooks<FreeList> for Disk {
     fn batches(&self) -> bool {
-        board::cpu_id() % 2 == 0
+        board::cpu_id().is_multiple_of(2)
     }
 
     fn start_write(&mut self, write: PendingWrite<FreeList>) -> Option<PendingWrite<FreeList>> {
