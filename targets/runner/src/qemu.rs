@@ -66,9 +66,14 @@ impl Kernel {
         }
         if let Some(path) = &settings.program {
             File::open(path).map_err(|error| format!("{path}: {error}"))?;
-            // QEMU reads two commas as one that is part of a value.
-            let file = path.replace(',', ",,");
-            qemu.arg("-fw_cfg").arg(format!("name=opt/smp-mm/program,file={file}"));
+            // QEMU gives an aarch64 ELF kernel no initial RAM disk, and 7.2 gives riscv no `-fw_cfg`.
+            if self.arch.starts_with("riscv") {
+                qemu.args(["-initrd", path]);
+            } else {
+                // Two commas are one that is part of a value.
+                let file = path.replace(',', ",,");
+                qemu.arg("-fw_cfg").arg(format!("name=opt/smp-mm/program,file={file}"));
+            }
         }
         qemu.arg("-kernel").arg(&self.path).arg("-append").arg(command_line);
         qemu.args(settings.qemu_args.split_whitespace());

@@ -11,7 +11,7 @@ const SETTINGS: [(&str, &str, &str); 7] = [
     ("--cpus", "SMP_MM_CPUS", "the number of CPUs (4)"),
     ("--timeout", "SMP_MM_TIMEOUT", "seconds allowed for each boot, 0 for no limit (120)"),
     ("--memory", "SMP_MM_MEMORY", "MiB of memory (256)"),
-    ("--program", "SMP_MM_PROGRAM", "a file for the kernel to run, as fw_cfg's opt/smp-mm/program"),
+    ("--program", "SMP_MM_PROGRAM", "a file for the kernel to run"),
     ("--qemu", "SMP_MM_QEMU", "the QEMU binary (qemu-system-ARCH)"),
     ("--qemu-cpu", "SMP_MM_QEMU_CPU", "the CPU model (qemu64, cortex-a72, rv64 or rv32)"),
     ("--qemu-args", "SMP_MM_QEMU_ARGS", "more arguments for QEMU, separated by spaces"),

@@ -20,10 +20,14 @@ pub unsafe fn boot_info(address: usize) -> BootInfo {
     let memory = tree.memory().regions().next().expect("the device tree lists no memory");
     let start = memory.starting_address.addr();
     let end = start + memory.size.unwrap_or(0).min(MAPPED_MEMORY);
+    // The tree lies either at the very start of memory, below the image, or near its end.
+    let memory_end = if address > start { end.min(address) } else { end };
+    #[cfg(target_arch = "riscv64")]
+    // SAFETY: the heap has yet to get that memory.
+    let memory_end = unsafe { super::arch::initrd::set_aside(&tree, memory_end) };
     BootInfo {
         cpus: tree.cpus().count(),
-        // The tree lies either at the very start of memory, below the image, or near its end.
-        memory_end: if address > start { end.min(address) } else { end },
+        memory_end,
         args: tree.chosen().bootargs().unwrap_or_default(),
     }
 }

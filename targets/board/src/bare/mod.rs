@@ -13,6 +13,8 @@ mod arch;
 mod console;
 #[cfg(not(target_arch = "x86_64"))]
 mod device_tree;
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+mod firmware;
 mod heap;
 pub mod paging;
 mod register;

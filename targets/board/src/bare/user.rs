@@ -5,14 +5,17 @@
 //! The kernel calls [`Context::run`], which returns at the program's next trap. So a thread needs no
 //! kernel stack of its own. Registers and system calls follow Linux's conventions.
 
+#[cfg(target_arch = "riscv64")]
+pub use super::arch::initrd::program;
 pub use super::arch::user::ELF_MACHINE;
 pub use super::console::print_bytes;
+#[cfg(not(target_arch = "riscv64"))]
+pub use super::firmware::program;
 pub use super::heap::size as memory;
 
 use super::arch::{self, user as this};
 use crate::faults::Access;
 use crate::space::USER;
-use alloc::vec::Vec;
 use core::array;
 
 /// Why a program has stopped running.
@@ -46,7 +49,7 @@ pub enum Exception {
 /// The registers of a thread.
 #[derive(Clone, Debug)]
 #[repr(C, align(16))]
-pub struct Context([usize; this::WORDS]);
+pub struct Context(pub(super) [usize; this::WORDS]);
 
 impl Context {
     /// A thread that starts at `pc`.
@@ -112,25 +115,4 @@ impl Context {
         assert!(pointer <= USER.end, "{pointer:#x} is above a program's addresses");
         self.0[this::THREAD_POINTER] = pointer;
     }
-
-    /// The registers, for the machine's own code.
-    #[inline]
-    pub(super) fn words(&self) -> &[usize; this::WORDS] {
-        &self.0
-    }
-}
-
-/// Reads the file that the runner's `--program` names, from QEMU's firmware configuration device.
-pub fn program() -> Option<Vec<u8>> {
-    const DIRECTORY: u16 = 0x19;
-    const NAME: &[u8] = b"opt/smp-mm/program\0";
-    fn read<const N: usize>() -> [u8; N] {
-        array::from_fn(|_| this::read_firmware())
-    }
-    this::select_firmware(DIRECTORY);
-    let (len, selector, _) = (0..u32::from_be_bytes(read()))
-        .map(|_| (u32::from_be_bytes(read()), u16::from_be_bytes(read()), read::<58>()))
-        .find(|(_, _, rest)| rest[2..].starts_with(NAME))?;
-    this::select_firmware(selector);
-    Some((0..len).map(|_| this::read_firmware()).collect())
 }

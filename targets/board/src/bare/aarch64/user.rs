@@ -41,12 +41,12 @@ pub fn initial() -> [usize; WORDS] {
 
 pub fn resume(context: &Context) {
     // SAFETY: it reads the rest of the context, into registers that the kernel does not use.
-    unsafe { board_resume_user(context.words()[THREAD_POINTER..].as_ptr()) };
+    unsafe { board_resume_user(context.0[THREAD_POINTER..].as_ptr()) };
 }
 
 pub fn suspend(context: &mut Context) {
     // SAFETY: it writes the rest of the context.
-    unsafe { board_suspend_user(ptr::from_mut(context).cast::<usize>().add(THREAD_POINTER)) };
+    unsafe { board_suspend_user(context.0[THREAD_POINTER..].as_mut_ptr()) };
 }
 
 #[inline]

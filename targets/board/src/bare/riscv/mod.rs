@@ -3,6 +3,8 @@
 //! QEMU's riscv `virt` machine, 32- and 64-bit, in supervisor or machine mode.
 
 #[cfg(target_arch = "riscv64")]
+pub mod initrd;
+#[cfg(target_arch = "riscv64")]
 pub mod user;
 
 pub use super::device_tree::boot_info;

@@ -3,10 +3,8 @@
 //! User mode on riscv64: the privileged specification, "Supervisor-level ISA".
 
 use crate::faults::Access;
-use crate::machine::register::Register;
 use crate::user::{Context, Exception, Trap};
 use core::arch::{asm, global_asm};
-use core::ptr;
 
 /// The machine that a program's ELF header must name.
 pub const ELF_MACHINE: u16 = 243;
@@ -23,11 +21,6 @@ const FLOAT_STATUS: usize = 64;
 const KERNEL_STACK: usize = 65;
 pub const WORDS: usize = 66;
 pub const CALL_BYTES: usize = 4;
-
-// SAFETY: the firmware configuration device's data register. Only its DMA register reaches memory.
-const FIRMWARE_DATA: Register<u8> = unsafe { Register::at(0x1010_0000) };
-// SAFETY: its selector, which is big-endian.
-const FIRMWARE_SELECTOR: Register<u16> = unsafe { Register::at(0x1010_0008) };
 
 global_asm!(
     include_str!("user.s"),
@@ -56,20 +49,19 @@ pub fn suspend(_: &mut Context) {}
 #[inline]
 pub fn run(context: &mut Context) -> Trap {
     const CALL: usize = 8;
-    let (words, cause, address): (*mut usize, usize, usize);
-    words = ptr::from_mut(context).cast();
+    let (cause, address): (usize, usize);
     // SAFETY: the code enters user mode, writes only the context, and keeps to the C convention.
     unsafe {
-        board_run_user(words);
+        board_run_user(context.0.as_mut_ptr());
         asm!("csrr {}, scause", "csrr {}, stval", out(reg) cause, out(reg) address,
             options(nostack));
-        if cause == CALL {
-            // The trap is at the `ecall`, and not after it.
-            *words.add(PC) += CALL_BYTES;
-        }
     }
     match cause {
-        CALL => Trap::Call,
+        CALL => {
+            // The trap is at the `ecall`, and not after it.
+            context.0[PC] += CALL_BYTES;
+            Trap::Call
+        }
         12 => Trap::Fault(address, Access::Execute),
         13 => Trap::Fault(address, Access::Read),
         15 => Trap::Fault(address, Access::Write),
@@ -79,12 +71,4 @@ pub fn run(context: &mut Context) -> Trap {
         3 => Trap::Exception(Exception::Breakpoint),
         _ => Trap::Exception(Exception::Illegal),
     }
-}
-
-pub fn select_firmware(item: u16) {
-    FIRMWARE_SELECTOR.write(item.to_be());
-}
-
-pub fn read_firmware() -> u8 {
-    FIRMWARE_DATA.read()
 }

@@ -120,8 +120,8 @@ pub fn resume(context: &Context) {
     // SAFETY: the area is aligned, and from `initial` or `fxsave`. The pointer is canonical. The
     // kernel uses none of these registers.
     unsafe {
-        asm!("fxrstor64 [{}]", in(reg) context.words()[FLOAT..].as_ptr(), options(nostack));
-        write_msr(FS_BASE, context.words()[THREAD_POINTER]);
+        asm!("fxrstor64 [{}]", in(reg) context.0[FLOAT..].as_ptr(), options(nostack));
+        write_msr(FS_BASE, context.0[THREAD_POINTER]);
     }
 }
 
@@ -141,8 +141,8 @@ pub fn run(context: &mut Context) -> Trap {
             out("rax") address, out("r12") _, out("r13") _, out("r14") _, out("r15") _,
             clobber_abi("C"));
     }
-    match context.words()[VECTOR] as u32 {
-        PAGE_FAULT => Trap::Fault(address, trap::access(context.words()[ERROR])),
+    match context.0[VECTOR] as u32 {
+        PAGE_FAULT => Trap::Fault(address, trap::access(context.0[ERROR])),
         SYSTEM_CALL => Trap::Call,
         vector => rare(vector).map_or(Trap::Interrupt, Trap::Exception),
     }
