@@ -8,6 +8,7 @@ use board::{cpu_count, cpu_id, ipi, space, MAX_CPUS};
 use core::alloc::GlobalAlloc;
 use smp_mm::sync::{IrqMutex, Rcu};
 use smp_mm::vm::{self, Backing, Error, Flush, Io, PAGE_SIZE};
+use triomphe::Arc;
 
 /// The machine's virtual memory, which makes spaces and files.
 pub type Vm = vm::Vm<Machine>;
@@ -101,14 +102,14 @@ pub struct Disk {
 
 impl Disk {
     /// `submit` takes each request: [`Request::serve`], or a queue that an interrupt serves.
-    pub fn new(bytes: Vec<u8>, submit: fn(Request)) -> &'static Self {
-        Box::leak(Box::new(Self { bytes: IrqMutex::new(bytes), submit }))
+    pub fn new(bytes: Vec<u8>, submit: fn(Request)) -> Result<Arc<Self>, Error> {
+        Arc::try_new(Self { bytes: IrqMutex::new(bytes), submit }).map_err(|_| Error::OutOfMemory)
     }
 }
 
 /// A page on its way to or from a disk. Dropping it is a disk error.
 pub struct Request {
-    disk: &'static Disk,
+    disk: Arc<Disk>,
     /// The page, and its place on the disk.
     pub io: Io<Machine>,
     /// Whether it goes to the disk.
@@ -127,13 +128,13 @@ impl Request {
     }
 }
 
-impl Backing<Machine> for &'static Disk {
+impl Backing<Machine> for Arc<Disk> {
     fn read(&self, io: Io<Machine>) {
-        (self.submit)(Request { disk: self, io, write: false });
+        (self.submit)(Request { disk: self.clone(), io, write: false });
     }
 
     fn write(&self, io: Io<Machine>) {
-        (self.submit)(Request { disk: self, io, write: true });
+        (self.submit)(Request { disk: self.clone(), io, write: true });
     }
 
     fn prepare_resize(&self, len: u64) -> Result<(), Error> {

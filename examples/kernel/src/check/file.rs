@@ -45,7 +45,7 @@ pub struct SharedFile {
     pub pages: Vec<Page>,
     /// The [`SHARED`] words of each page.
     pub records: Vec<[VmLock<Record, Board>; PROBES]>,
-    disk: &'static Disk,
+    disk: triomphe::Arc<Disk>,
     /// How many pages it has. A truncation holds this.
     len: VmLock<usize, Board>,
 }
@@ -63,8 +63,9 @@ impl SharedFile {
             })
         };
         let records = bytes.chunks_mut(PAGE_SIZE).enumerate().map(fill).collect();
-        let disk = Disk::new(bytes, disk::submit_to_file);
-        let file = vm.new_file(disk, (PAGES * PAGE_SIZE) as u64).expect("the heap has room");
+        let disk = Disk::new(bytes, disk::submit_to_file).expect("the heap has room");
+        let file =
+            vm.new_file(disk.clone(), (PAGES * PAGE_SIZE) as u64).expect("the heap has room");
         let pages: Vec<Page> = (0..PAGES).map(|_| Page::default()).collect();
         model::change(&pages, Some(Allows::Stores), false, || true);
         Self { file, pages, records, disk, len: VmLock::new(PAGES) }

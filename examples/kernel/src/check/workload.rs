@@ -64,7 +64,7 @@ impl<'a> World<'a> {
         // Each CPU may keep a space that has been replaced, and be making or dropping another.
         let slots = (SPACES + 2 * cpu_count()) * OWN.len();
         let swap = Disk::new(vec![0; slots * PAGE_SIZE], disk::submit_to_swap);
-        vm.add_swap(swap, slots).expect("the heap has room");
+        swap.and_then(|swap| vm.add_swap(swap, slots)).expect("the heap has room");
         let processes = array::from_fn(|_| IrqMutex::new(Arc::new(Process::new(vm, shared))));
         Self { vm, first_frame, shared, processes }
     }

@@ -26,7 +26,7 @@ pub fn find(vm: &'static Vm, name: &Name, create: bool, exclusive: bool) -> Resu
         Some((_, file)) => Ok(file.clone()),
         None if create => {
             directory.try_reserve(1).map_err(|_| Errno(ENOSPC))?;
-            let file = vm.new_file(Disk::new(Vec::new(), Request::serve), 0)?;
+            let file = vm.new_file(Disk::new(Vec::new(), Request::serve)?, 0)?;
             directory.push((*name, file.clone()));
             Ok(file)
         }

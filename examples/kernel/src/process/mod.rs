@@ -72,15 +72,15 @@ fn start(settings: &Settings<'_>) -> Result<&'static Vm, String> {
     let vm = mm::start(&board::Heap, frames).map_err(failed)?;
     if settings.swap != 0 {
         let disk = Disk::new(alloc::vec![0; settings.swap * PAGE_SIZE], Request::serve);
-        vm.add_swap(disk, settings.swap).map_err(failed)?;
+        disk.and_then(|disk| vm.add_swap(disk, settings.swap)).map_err(failed)?;
     }
     if settings.demo {
         let kib = |pages: usize| pages * PAGE_SIZE / 1024;
         println!("demo: {} KiB of memory, {} KiB of swap", kib(frames), kib(settings.swap));
     }
 
-    let file = vm.new_file(Disk::new(image.clone(), Request::serve), image.len() as u64);
-    let file = file.map_err(failed)?.read_only();
+    let disk = Disk::new(image.clone(), Request::serve).map_err(failed)?;
+    let file = vm.new_file(disk, image.len() as u64).map_err(failed)?.read_only();
     let space = vm.new_space(board::space::USER).map_err(failed)?;
     let context = load::load(&space, &file, &image, &settings.args)
         .map_err(|problem| format!("cannot load the program: {problem}"))?;

@@ -17,7 +17,6 @@ pub(super) const PART: Part = Part {
 const COMPARED: [(&str, &str, usize); 3] =
     [("check", "calls=300", 2), ("calls", "", 1), ("calls", "", MAX_CPUS)];
 
-/// Runs the demo and the comparisons, and sees that a failure is reported.
 fn test_board(board: &Board) -> Result {
     demo::show(board, 4)?;
     let on_board = |name: &str, args: &str, cpus: usize| {
@@ -36,10 +35,30 @@ fn test_board(board: &Board) -> Result {
     }
     step(format_args!("{}: no system call with wild arguments stops the kernel", board.arch));
     compare(&on_board("calls", "wild=100", 2)?, "100 children made wild calls")?;
-    match on_board("check", "nonsense", 1) {
-        Err(error) if error.to_string().contains("(exit status: 2)") => Ok(()),
-        other => Err(format!("a program's status is not passed on: {other:?}").into()),
+    reports_failures(board)
+}
+
+/// Each run that cannot succeed says why, and has the right status.
+fn reports_failures(board: &Board) -> Result {
+    step(format_args!("{}: a program that fails or cannot be loaded is reported", board.arch));
+    let (good, host) = (programs::build(Some(board), "demo")?, programs::build(None, "calls")?);
+    let (bytes, cut) = (std::fs::read(&good)?, good.with_extension("cut"));
+    std::fs::write(&cut, &bytes[..bytes.len() / 2])?;
+    for (program, args, status, reason) in [
+        (&good, "run nonsense", 2, "`nonsense` is not KEY=VALUE"),
+        (&good, "frames=128 run", 137, "killed by signal 9"),
+        (&good, "frames=1000000 run", 2, "pages for frames and swap together"),
+        (&cut, "run", 2, "cannot load the program: it is not a valid ELF file"),
+        (&host, "run", 2, "cannot load the program: it is not "),
+    ] {
+        let mut kernel = demo::kernel(board, 1)?;
+        let outcome = kernel.env("SMP_MM_PROGRAM", program).args(args.split(' ')).read();
+        let report = outcome.map_or_else(|error| error.to_string(), |_| "it passed".into());
+        if !report.contains(reason) || !report.contains(&format!("(exit status: {status})")) {
+            return Err(format!("expected `{reason}` and status {status}, but {report}").into());
+        }
     }
+    Ok(())
 }
 
 /// Names the first line that differs.
