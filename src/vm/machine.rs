@@ -52,6 +52,7 @@ pub unsafe trait Machine: Sized + Sync + 'static {
     fn flush(&self, flush: &Flush);
 
     /// Makes this CPU forget its entry for `address`, which grants less than the tables now do.
+    /// On riscv that may be an invalid entry above the leaves, which only a full `sfence.vma` drops.
     fn flush_local(&self, address: usize);
 
     /// Makes what was written to `frame` visible to every CPU's instruction fetch.

@@ -58,7 +58,7 @@ unsafe impl vm::Machine for Machine {
     }
 
     fn flush_local(&self, address: usize) {
-        space::flush_page(address);
+        space::refresh_page(address);
     }
 
     fn sync_code(&self, frame: usize) {

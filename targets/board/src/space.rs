@@ -57,6 +57,17 @@ pub fn flush_page(address: usize) {
     machine::flush_page(address);
 }
 
+/// Makes this CPU see that the tables now allow more at `address`.
+#[inline]
+pub fn refresh_page(address: usize) {
+    // Only riscv may cache an invalid entry above the leaves, which its flush of a page leaves alone.
+    if cfg!(any(target_arch = "riscv32", target_arch = "riscv64")) {
+        flush_all();
+    } else {
+        flush_page(address);
+    }
+}
+
 /// Drops all that this CPU has cached of the tables.
 #[inline]
 pub fn flush_all() {
