@@ -38,7 +38,7 @@ impl<K: Kernel> Lru<K> {
     /// # Errors
     ///
     /// [`LruError::Linked`] if it is on any LRU, or isolated from one.
-    #[inline]
+    #[inline(always)]
     #[doc(alias = "lru_cache_add")]
     pub fn add(&'static self, page: &PageHandle<K>) -> Result<(), LruError> {
         self.add_to(page, LruList::Inactive)
@@ -49,7 +49,7 @@ impl<K: Kernel> Lru<K> {
     /// # Errors
     ///
     /// As [`add`](Self::add).
-    #[inline]
+    #[inline(always)]
     pub fn add_to(&'static self, page: &PageHandle<K>, list: LruList) -> Result<(), LruError> {
         let section = Section::enter_unwinding();
         self.buffer(page.page(), false, list, &section)?;
@@ -58,7 +58,7 @@ impl<K: Kernel> Lru<K> {
     }
 
     /// Puts `page` in this CPU's buffer if it is `ours`, that is moving in our hands, or on no LRU.
-    #[inline]
+    #[inline(always)]
     pub(super) fn buffer(
         &'static self,
         page: &'static Page<K>,

@@ -159,6 +159,7 @@ impl<K: Kernel> Lru<K> {
     /// # Safety
     ///
     /// As [`Exclusive::link`].
+    #[inline(never)]
     pub(super) unsafe fn link_hot(
         &'static self,
         pages: Ring,

@@ -63,9 +63,10 @@ pub(crate) fn forget<K: Kernel>(page: &'static Page<K>) {
 /// [`forget`] for at most `CHUNK` pages.
 pub(crate) fn forget_many<K: Kernel>(pages: &[&'static Page<K>]) {
     if let Some(place) = pages.iter().find_map(|page| page.place.get()) {
-        place.lru().remove_chunk(pages);
-        // Some may be on other LRUs.
-        pages.iter().for_each(|page| forget(page));
+        if place.lru().remove_chunk(pages) != pages.len() {
+            // Some may be on other LRUs.
+            pages.iter().for_each(|page| forget(page));
+        }
     }
 }
 

@@ -60,7 +60,7 @@ impl<K: Kernel> Releaser<K> {
     }
 
     /// Drops `page`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn put(&mut self, page: PageHandle<K>) {
         self.make_room(1);
         let page = page.leak();
@@ -71,7 +71,7 @@ impl<K: Kernel> Releaser<K> {
     }
 
     /// Releases what it has, unless `pages` more will fit.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn make_room(&mut self, pages: usize) {
         if self.len + pages > CHUNK {
             self.flush();
@@ -83,7 +83,7 @@ impl<K: Kernel> Releaser<K> {
     /// # Safety
     ///
     /// The caller has put the page's last reference, or left it free.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn push(&mut self, page: &'static Page<K>) {
         match &mut self.dead {
             Some(dead) => dead[self.len] = page,
@@ -92,6 +92,7 @@ impl<K: Kernel> Releaser<K> {
         self.len += 1;
     }
 
+    #[inline(never)]
     pub(crate) fn flush(&mut self) {
         let Some(dead) = &self.dead else { return };
         let mut rest = &dead[..mem::take(&mut self.len)];
@@ -102,8 +103,8 @@ impl<K: Kernel> Releaser<K> {
                 // SAFETY: the invariant, and the pages in `rest` are not vacated yet.
                 let table_of = |page: &Page<K>| unsafe { page.table() };
                 let table = table_of(first);
-                let run = rest.iter().take_while(|page| ptr::eq(table_of(page), table)).count();
-                frames.iter_mut().zip(&rest[..run]).for_each(|(to, page)| *to = table.vacate(page));
+                let same = rest.iter().take_while(|page| ptr::eq(table_of(page), table));
+                let run = same.zip(&mut frames).map(|(page, to)| *to = table.vacate(page)).count();
                 rest = &rest[run..];
                 table.kernel().release_batch(&frames[..run]);
             }
@@ -112,7 +113,10 @@ impl<K: Kernel> Releaser<K> {
 }
 
 impl<K: Kernel> Drop for Releaser<K> {
+    #[inline]
     fn drop(&mut self) {
-        self.flush();
+        if self.len != 0 {
+            self.flush();
+        }
     }
 }

@@ -122,12 +122,24 @@ impl<M: Machine> Frame<M> {
         self.run.first + self.index
     }
 
+    /// As [`Vm::frame`], for one that is likely to be in the same run.
+    #[inline(always)]
+    pub(super) fn near(self, number: usize) -> Self {
+        self.run.frame(number).unwrap_or_else(|| self.vm().search(number))
+    }
+
+    #[inline(always)]
+    fn descriptor(self) -> &'static Page<Pages<M>> {
+        // SAFETY: the invariant.
+        unsafe { self.run.pages.get_unchecked(self.index) }
+    }
+
     #[inline]
     pub(super) fn data(self) -> &'static Data {
         // SAFETY: the handle is never dropped, and only leads to the data. That lasts for good, and
         // this layer never lends it mutably.
         unsafe {
-            let page = ManuallyDrop::new(PageHandle::adopt(&self.run.pages[self.index]));
+            let page = ManuallyDrop::new(PageHandle::adopt(self.descriptor()));
             &*ptr::from_ref(page.data())
         }
     }
@@ -138,7 +150,7 @@ impl<M: Machine> Frame<M> {
     }
 
     /// Starts a page on a frame that the machine has just given.
-    #[inline]
+    #[inline(always)]
     pub(super) fn claim(self) -> Handle<M> {
         self.data().state.store(0, Relaxed);
         self.run.table.claim(self.number(), 0).expect("Machine misuse: the frame is in use")
@@ -155,7 +167,7 @@ impl<M: Machine> Frame<M> {
     #[inline]
     pub(super) unsafe fn adopt(self) -> Handle<M> {
         // SAFETY: the caller's contract.
-        unsafe { PageHandle::adopt(&self.run.pages[self.index]) }
+        unsafe { PageHandle::adopt(self.descriptor()) }
     }
 
     #[inline]

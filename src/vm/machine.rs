@@ -9,14 +9,15 @@ use super::format::Format;
 use super::usage::Event;
 use super::{Error, Vm};
 use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::arch::atomic::{AtomicU32, MODELLED};
+use crate::arch::atomic::{AtomicUsize, MODELLED};
 use crate::arch::{smp_mb, smp_mb__after_atomic};
 use crate::Platform;
 
 /// A CPU that [enters](super::Space::enter) a space has a number below this.
 pub const MAX_CPUS: usize = if MODELLED { 32 } else { 256 };
 
-const WORDS: usize = MAX_CPUS / 32;
+const BITS: usize = usize::BITS as usize;
+const WORDS: usize = MAX_CPUS.div_ceil(BITS);
 
 /// A kernel's frames, direct map and TLBs.
 ///
@@ -62,27 +63,35 @@ pub unsafe trait Machine: Sized + Sync + 'static {
 /// What some CPUs must drop from their TLBs.
 #[derive(Clone, Debug)]
 pub struct Flush {
-    cpus: [u32; WORDS],
+    cpus: [usize; WORDS],
     range: Range<usize>,
     tables: bool,
 }
 
 impl Flush {
     /// The CPUs, in ascending order. There is at least one.
+    #[inline]
     pub fn cpus(&self) -> impl Iterator<Item = usize> + '_ {
-        self.cpus.iter().enumerate().flat_map(|(word, &bits)| {
-            let rests = iter::successors(Some(bits), |rest| Some(rest & rest.wrapping_sub(1)));
-            let rests = rests.take_while(|&rest| rest != 0);
-            rests.map(move |rest| word * 32 + rest.trailing_zeros() as usize)
+        let (mut word, mut rest) = (0, self.cpus[0]);
+        iter::from_fn(move || {
+            while rest == 0 {
+                rest = *self.cpus.get(word + 1)?;
+                word += 1;
+            }
+            let cpu = word * BITS + rest.trailing_zeros() as usize;
+            rest &= rest - 1;
+            Some(cpu)
         })
     }
 
     /// The addresses, in whole pages. If they are many, drop all of the program's entries.
+    #[inline]
     pub fn range(&self) -> Range<usize> {
         self.range.clone()
     }
 
     /// Whether tables are about to be freed, so that cached upper entries must go as well.
+    #[inline]
     pub fn tables(&self) -> bool {
         self.tables
     }
@@ -112,7 +121,7 @@ impl Flush {
     /// Does the flush, unless no CPU needs it, and starts a new one.
     #[inline]
     pub(super) fn run(&mut self, vm: &Vm<impl Machine>) {
-        if self.cpus != [0; WORDS] {
+        if self.cpus.iter().any(|&word| word != 0) {
             vm.count(Event::Flush);
             vm.machine.flush(self);
         }
@@ -131,16 +140,21 @@ pub(super) fn hull(a: &Range<usize>, b: Range<usize>) -> Range<usize> {
 }
 
 /// The CPUs that are in one space.
-pub(super) struct Cpus([AtomicU32; WORDS]);
+pub(super) struct Cpus([AtomicUsize; WORDS]);
 
 impl Cpus {
     pub(super) fn new() -> Self {
-        Self(array::from_fn(|_| AtomicU32::new(0)))
+        Self(array::from_fn(|_| AtomicUsize::new(0)))
     }
 
     pub(super) fn enter(&self, cpu: usize) -> Result<(), Error> {
-        let bit = 1 << (cpu % 32);
-        let old = self.0.get(cpu / 32).ok_or(Error::Invalid)?.fetch_or(bit, Relaxed);
+        let bit = 1 << (cpu % BITS);
+        let old = self
+            .0
+            .get(cpu / BITS)
+            .filter(|_| cpu < MAX_CPUS)
+            .ok_or(Error::Invalid)?
+            .fetch_or(bit, Relaxed);
         // Pairs with the barrier in `Flush::add`.
         smp_mb__after_atomic();
         (old & bit == 0).then_some(()).ok_or(Error::Busy)
@@ -148,6 +162,6 @@ impl Cpus {
 
     pub(super) fn leave(&self, cpu: usize) {
         // Release: pairs with the acquire in `Flush::add`, which then spares this CPU.
-        self.0[cpu / 32].fetch_and(!(1 << (cpu % 32)), Release);
+        self.0[cpu / BITS].fetch_and(!(1 << (cpu % BITS)), Release);
     }
 }

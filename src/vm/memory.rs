@@ -202,18 +202,25 @@ impl<M: Machine> Vm<M> {
     }
 
     /// A frame that the machine has given.
-    #[inline]
+    #[inline(always)]
     pub(super) fn frame(&self, number: usize) -> Frame<M> {
+        self.runs[0].get().and_then(|run| run.frame(number)).unwrap_or_else(|| self.search(number))
+    }
+
+    /// As [`frame`](Self::frame), for one that is not in the likeliest run.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn search(&self, number: usize) -> Frame<M> {
         self.find_frame(number).expect("Machine misuse: the frame is in no run")
     }
 
     /// A frame that is free already.
-    #[inline]
+    #[inline(always)]
     pub(super) fn take_frame(&self) -> Option<Frame<M>> {
         self.machine.allocate_frame().map(|number| self.frame(number))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn frame_of(&self, page: &Handle<M>) -> Frame<M> {
         self.frame(page.pfn())
     }

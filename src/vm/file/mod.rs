@@ -188,7 +188,7 @@ impl<M: Machine> File<M> {
     }
 
     /// The page at `index`, if it needs no reading.
-    #[inline]
+    #[inline(always)]
     pub(super) fn cached_page(&self, index: usize) -> Option<Handle<M>> {
         self.cached.cache.get(index).ok().filter(Handle::is_uptodate)
     }

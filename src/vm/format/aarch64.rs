@@ -51,7 +51,7 @@ impl<const NORMAL: usize, const DEVICE: usize> Format for Aarch64<NORMAL, DEVICE
         (word & (VALID | KIND) == VALID | KIND).then_some((word & ADDRESS) >> 12)
     }
 
-    #[inline]
+    #[inline(always)]
     fn encode(entry: Entry) -> usize {
         const {
             assert!(
@@ -79,7 +79,7 @@ impl<const NORMAL: usize, const DEVICE: usize> Format for Aarch64<NORMAL, DEVICE
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn decode(word: usize) -> Entry {
         if word == 0 {
             return Entry::Empty;

@@ -7,8 +7,9 @@ use core::ops::{BitAnd, BitOr, Sub};
 
 /// A set of facts about an [`Entry::Page`](super::Entry::Page). `|`, `&` and `-` are those of sets.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Flags(u16);
+pub struct Flags(usize);
 
+// Most bits are where x86_64 has them, so that one mask converts them.
 impl Flags {
     /// The empty set.
     pub const NONE: Self = Self(0);
@@ -17,9 +18,9 @@ impl Flags {
     /// Stores are allowed.
     pub const WRITE: Self = Self(1 << 1);
     /// Instruction fetches are allowed, in the mode that owns the page.
-    pub const EXECUTE: Self = Self(1 << 2);
+    pub const EXECUTE: Self = Self(1 << 11);
     /// The page is user mode's, and not the kernel's alone.
-    pub const USER: Self = Self(1 << 3);
+    pub const USER: Self = Self(1 << 2);
     /// Accesses bypass the caches, as a device needs.
     pub const UNCACHED: Self = Self(1 << 4);
     /// The page has been used. While it is clear, an access either sets it or faults.
@@ -27,20 +28,20 @@ impl Flags {
     /// The page has been written. While it is clear, an allowed store either sets it or faults.
     pub const DIRTY: Self = Self(1 << 6);
     /// A bit that hardware ignores.
-    pub const SOFTWARE_0: Self = Self(1 << 7);
+    pub const SOFTWARE_0: Self = Self(1 << 9);
     /// Another bit that hardware ignores.
-    pub const SOFTWARE_1: Self = Self(1 << 8);
+    pub const SOFTWARE_1: Self = Self(1 << 10);
 
-    const NAMES: [&'static str; 9] = [
-        "READ",
-        "WRITE",
-        "EXECUTE",
-        "USER",
-        "UNCACHED",
-        "ACCESSED",
-        "DIRTY",
-        "SOFTWARE_0",
-        "SOFTWARE_1",
+    const NAMES: [(Self, &'static str); 9] = [
+        (Self::READ, "READ"),
+        (Self::WRITE, "WRITE"),
+        (Self::EXECUTE, "EXECUTE"),
+        (Self::USER, "USER"),
+        (Self::UNCACHED, "UNCACHED"),
+        (Self::ACCESSED, "ACCESSED"),
+        (Self::DIRTY, "DIRTY"),
+        (Self::SOFTWARE_0, "SOFTWARE_0"),
+        (Self::SOFTWARE_1, "SOFTWARE_1"),
     ];
 
     /// Whether it has all of `other`.
@@ -97,7 +98,7 @@ impl Sub for Flags {
 impl fmt::Debug for Flags {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut set = f.debug_set();
-        for (_, name) in Self::NAMES.iter().enumerate().filter(|(bit, _)| self.0 >> bit & 1 != 0) {
+        for (_, name) in Self::NAMES.iter().filter(|&&(flag, _)| self.contains(flag)) {
             set.entry(&format_args!("{name}"));
         }
         set.finish()

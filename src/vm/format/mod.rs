@@ -95,13 +95,15 @@ const fn when(condition: bool, bits: usize) -> usize {
 }
 
 /// The bits that stand for `flags`, of those that have one each.
-#[inline]
+#[inline(always)]
 fn to_bits(pairs: &[(Flags, usize)], flags: Flags) -> usize {
     pairs.iter().fold(0, |word, &(flag, bit)| word | when(flags.contains(flag), bit))
 }
 
 /// The flags that `word` has, of those that have one bit each.
-#[inline]
+#[inline(always)]
 fn to_flags(pairs: &[(Flags, usize)], word: usize) -> Flags {
-    pairs.iter().fold(Flags::NONE, |flags, &(flag, bit)| flags.with(flag, word & bit != 0))
+    pairs
+        .iter()
+        .fold(Flags::NONE, |flags, &(flag, bit)| flags | Flags::NONE.with(flag, word & bit != 0))
 }

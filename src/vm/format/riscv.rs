@@ -48,7 +48,7 @@ macro_rules! scheme {
                 (word & (VALID | READ | WRITE | EXECUTE) == VALID).then_some(word >> 10 & ((1 << $frame) - 1))
             }
 
-            #[inline]
+            #[inline(always)]
             fn encode(entry: Entry) -> usize {
                 match entry {
                     Entry::Empty => 0,
@@ -59,7 +59,7 @@ macro_rules! scheme {
                 }
             }
 
-            #[inline]
+            #[inline(always)]
             fn decode(word: usize) -> Entry {
                 match word & (VALID | READ) {
                     _ if word == 0 => Entry::Empty,

@@ -29,12 +29,19 @@ const PLAIN: &[(Flags, usize)] = &[
     (Flags::READ, PRESENT),
     (Flags::WRITE, WRITABLE),
     (Flags::USER, USER),
-    (Flags::UNCACHED, WRITE_THROUGH | CACHE_DISABLE),
+    (Flags::UNCACHED, CACHE_DISABLE),
     (Flags::ACCESSED, ACCESSED),
     (Flags::DIRTY, DIRTY),
     (Flags::SOFTWARE_0, 1 << 9),
     (Flags::SOFTWARE_1, 1 << 10),
 ];
+
+#[inline(always)]
+fn bits(flags: Flags) -> usize {
+    to_bits(PLAIN, flags)
+        | when(flags.contains(Flags::UNCACHED), WRITE_THROUGH)
+        | when(!flags.contains(Flags::EXECUTE), NO_EXECUTE)
+}
 
 impl Format for X86_64 {
     const LEVELS: u32 = 4;
@@ -54,33 +61,32 @@ impl Format for X86_64 {
         (word & (PRESENT | HUGE) == PRESENT).then_some((word & ADDRESS) >> 12)
     }
 
-    #[inline]
+    #[inline(always)]
     fn encode(entry: Entry) -> usize {
         match entry {
             Entry::Empty => 0,
             Entry::Absent(number) => (number << 12) ^ ADDRESS,
+            Entry::Page { frame, flags } if flags.contains(Flags::READ) => {
+                frame << 12 | bits(flags)
+            }
             Entry::Page { frame, flags } => {
-                let flags = flags.effective();
-                let hide = when(!flags.contains(Flags::READ), HIDDEN | ADDRESS);
-                ((frame << 12) ^ hide)
-                    | to_bits(PLAIN, flags)
-                    | when(!flags.contains(Flags::EXECUTE), NO_EXECUTE)
+                ((frame << 12) ^ ADDRESS) | HIDDEN | bits(flags.effective())
             }
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn decode(word: usize) -> Entry {
-        let number = ((word & ADDRESS) ^ when(word & PRESENT == 0, ADDRESS)) >> 12;
-        if word & (PRESENT | HIDDEN) != 0 {
-            Entry::Page {
-                frame: number,
-                flags: to_flags(PLAIN, word).with(Flags::EXECUTE, word & NO_EXECUTE == 0),
-            }
+        let flags =
+            to_flags(PLAIN, word) | Flags::NONE.with(Flags::EXECUTE, word & NO_EXECUTE == 0);
+        if word & PRESENT != 0 {
+            Entry::Page { frame: (word & ADDRESS) >> 12, flags }
+        } else if word & HIDDEN != 0 {
+            Entry::Page { frame: (!word & ADDRESS) >> 12, flags }
         } else if word == 0 {
             Entry::Empty
         } else {
-            Entry::Absent(number)
+            Entry::Absent((!word & ADDRESS) >> 12)
         }
     }
 }

@@ -7,6 +7,7 @@
 
 #![forbid(unsafe_code)]
 
+use core::mem;
 use core::ops::Range;
 
 use super::area::{Area, Source};
@@ -43,6 +44,8 @@ pub(super) struct Fault<'a, M: Machine> {
     vma: Range<usize>,
     address: usize,
     access: Access,
+    /// The most that the entry may grant.
+    flags: Flags,
     /// The entry must get an exclusive page.
     own: bool,
     abort: Abort<'a>,
@@ -85,18 +88,24 @@ impl<M: Machine> Space<M> {
         self.handle(page_of(address), access, Some(abort))
     }
 
+    /// Most faults lack nothing. Inlined, their one look loses all the code for what a fault keeps.
+    #[inline(always)]
     fn handle(&self, address: usize, access: Access, abort: Abort<'_>) -> Result<(), FaultError> {
         let vma = self.lock_vma(address, access, abort)?;
-        let mut fault = Fault::new(self.vm(), &vma, vma.range(), address, access, abort);
-        drop(fault.resolve(self)?);
-        if fault.was_mapped {
+        let table = self.0.tables.leaf_for(address, abort).map_err(FaultError::of)?;
+        let new = || Fault::new(self.vm(), &vma, vma.range(), address, access, abort);
+        let was_mapped = match new().look_once(table) {
+            Some(was_mapped) => was_mapped,
+            None => new().resolve(table, |_| ())?.1,
+        };
+        if was_mapped {
             self.vm().machine.flush_local(address);
         }
         Ok(())
     }
 
     /// Holds the VMA that allows `access` to the page at `address`, growing a stack if need be.
-    #[inline]
+    #[inline(always)]
     pub(super) fn lock_vma(
         &self,
         address: usize,
@@ -104,24 +113,40 @@ impl<M: Machine> Space<M> {
         abort: Abort<'_>,
     ) -> Result<VmaGuard<'_, Area<M>, M::Platform>, FaultError> {
         let map = &self.0.map;
+        while self.0.user.contains(&address) {
+            let found = match abort {
+                None => map.fault(address),
+                Some(abort) => map.fault_abortable(address, abort),
+            };
+            match found {
+                Ok(vma) if vma.mode.allows(access) => return Ok(vma),
+                Ok(_) => return Err(FaultError::Denied),
+                Err(error) => self.mend(error, address, abort)?,
+            }
+        }
+        Err(FaultError::Unmapped)
+    }
+
+    /// Succeeds if the lookup of `address` has failed only because a stack had yet to grow.
+    #[cold]
+    fn mend(
+        &self,
+        error: address_space::Error,
+        address: usize,
+        abort: Abort<'_>,
+    ) -> Result<(), FaultError> {
+        let map = &self.0.map;
         let failed = |error| match error {
             address_space::Error::Aborted => FaultError::Aborted,
             _ => FaultError::OutOfMemory,
         };
-        while self.0.user.contains(&address) {
-            match abort.map_or_else(|| map.fault(address), |it| map.fault_abortable(address, it)) {
-                Ok(vma) if vma.mode.allows(access) => return Ok(vma),
-                Ok(_) => return Err(FaultError::Denied),
-                Err(address_space::Error::Unmapped) => {
-                    let vmas = abort.map_or_else(|| Ok(map.write()), |it| map.write_abortable(it));
-                    if !self.grow_stack(&mut vmas.map_err(failed)?, address) {
-                        break;
-                    }
-                }
-                Err(error) => return Err(failed(error)),
-            }
+        if error != address_space::Error::Unmapped {
+            return Err(failed(error));
         }
-        Err(FaultError::Unmapped)
+        let vmas = abort.map_or_else(|| Ok(map.write()), |it| map.write_abortable(it));
+        self.grow_stack(&mut vmas.map_err(failed)?, address)
+            .then_some(())
+            .ok_or(FaultError::Unmapped)
     }
 
     /// Faults in the page at `address`, and runs `with` while its entry allows `access`. With `own`,
@@ -136,8 +161,8 @@ impl<M: Machine> Space<M> {
         let vma = self.lock_vma(address, access, None)?;
         let mut fault = Fault::new(self.vm(), &vma, vma.range(), address, access, None);
         fault.own |= own && !vma.mode.shared;
-        let leaf = fault.resolve(self)?;
-        Ok(with(&leaf))
+        let table = self.0.tables.leaf_for(address, None).map_err(FaultError::of)?;
+        Ok(fault.resolve(table, with)?.0)
     }
 
     /// Gives each entry in `range` whose page a fork shares its own. The caller has locked the VMA of
@@ -167,7 +192,7 @@ impl<M: Machine> Space<M> {
 }
 
 impl<'a, M: Machine> Fault<'a, M> {
-    #[inline]
+    #[inline(always)]
     fn new(
         vm: &'static Vm<M>,
         area: &'a Area<M>,
@@ -184,6 +209,7 @@ impl<'a, M: Machine> Fault<'a, M> {
             vma,
             address,
             access,
+            flags: area.mode.flags(),
             own,
             abort,
             spare,
@@ -194,30 +220,46 @@ impl<'a, M: Machine> Fault<'a, M> {
         }
     }
 
-    /// Returns the leaf, locked, with an entry that allows the access.
-    #[inline]
-    fn resolve(&mut self, space: &Space<M>) -> Result<Leaf<M>, FaultError> {
-        let table = space.0.tables.leaf_for(self.address, self.abort).map_err(FaultError::of)?;
+    /// If one look settles the entry, says whether it had a frame already.
+    #[inline(always)]
+    fn look_once(mut self, table: Frame<M>) -> Option<bool> {
         // The commonest fault clears its page before it takes the lock.
         if self.own
             && matches!(self.area.source, Source::Zeros)
             && Pte::peek(table, self.address) == Pte::Empty
         {
-            self.spare =
-                self.vm.take_frame().inspect(|it| it.clear()).map(|it| (it, it.claim(), true));
+            if let Some(frame) = self.vm.take_frame() {
+                frame.clear();
+                self.spare = Some((frame, frame.claim(), true));
+            }
         }
+        // What it lacks may be the last use of a slot, so that is dropped after the leaf.
+        let outcome = self.look(&mut Leaf::lock_held(table));
+        let outcome = outcome.is_ok().then_some(self.was_mapped);
+        // It has kept nothing else. With no call to drop it, it stays in registers.
+        drop(self.spare.take());
+        mem::forget(self);
+        outcome
+    }
+
+    /// Runs `with` while the entry allows the access. It also says whether that had a frame already.
+    #[inline(never)]
+    fn resolve<R>(
+        mut self,
+        table: Frame<M>,
+        with: impl FnOnce(&Leaf<M>) -> R,
+    ) -> Result<(R, bool), FaultError> {
         loop {
             let mut leaf = Leaf::lock_held(table);
-            let Err(lack) = self.look(&mut leaf) else { return Ok(leaf) };
+            let Err(lack) = self.look(&mut leaf) else { return Ok((with(&leaf), self.was_mapped)) };
             drop(leaf);
             self.get(lack)?;
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn look(&mut self, leaf: &mut Leaf<M>) -> Result<(), Lack<'a, M>> {
-        let (address, flags, entry) =
-            (self.address, self.area.mode.flags(), leaf.get(self.address));
+        let (address, flags, entry) = (self.address, self.flags, leaf.get(self.address));
         self.was_mapped = matches!(entry, Pte::Page(..));
         match (entry, &self.area.source) {
             (Pte::Swapped(slot), _) => return self.swap_in(leaf, slot),
@@ -238,10 +280,15 @@ impl<'a, M: Machine> Fault<'a, M> {
     }
 
     /// Gives the entry a new page: a copy of `from`, or zeros.
-    #[inline]
+    #[inline(always)]
     fn map_copy(&mut self, leaf: &mut Leaf<M>, from: Option<Frame<M>>) -> Result<(), Lack<'a, M>> {
-        let free = || self.vm.take_frame().map(|frame| (frame, frame.claim(), false));
-        let (frame, page, zeroed) = self.spare.take().or_else(free).ok_or(Lack::Frame)?;
+        let (frame, page, zeroed) = match self.spare.take() {
+            Some(spare) => spare,
+            None => {
+                let frame = self.vm.take_frame().ok_or(Lack::Frame)?;
+                (frame, frame.claim(), false)
+            }
+        };
         match from {
             Some(from) => {
                 self.vm.count(Event::Copy);
@@ -250,11 +297,14 @@ impl<'a, M: Machine> Fault<'a, M> {
             None if zeroed => {}
             None => frame.clear(),
         }
-        leaf.map_anonymous(self.address, frame, page, self.area.mode.flags());
+        leaf.map_anonymous(self.address, frame, page, self.flags);
+        // Changing the frame has flushed.
+        self.was_mapped = false;
         Ok(())
     }
 
     /// The entry has a page.
+    #[inline(always)]
     fn use_page(&mut self, leaf: &mut Leaf<M>) -> Result<(), Lack<'a, M>> {
         let page = leaf.page(self.address).expect("the entry has a page");
         let (frame, mut writable) = (page.frame, page.flags.contains(Flags::WRITE));
@@ -273,12 +323,12 @@ impl<'a, M: Machine> Fault<'a, M> {
             self.dirty(&page, view)?;
             writable = true;
         }
-        let flags = self.area.mode.flags();
-        leaf.update(self.address, |_| if writable { flags } else { flags - WRITABLE });
+        leaf.update(self.address, |_| if writable { self.flags } else { self.flags - WRITABLE });
         Ok(())
     }
 
     /// Makes a file's `page` dirty. Its lock keeps a write-back away until the entry is writable.
+    #[inline(always)]
     fn dirty(&self, page: &Handle<M>, view: &'a View<M>) -> Result<(), Lack<'a, M>> {
         let page =
             self.locked.as_ref().filter(|locked| ***locked == *page).ok_or(Lack::Page(view))?;
@@ -286,8 +336,9 @@ impl<'a, M: Machine> Fault<'a, M> {
         Ok(())
     }
 
+    #[inline(always)]
     fn map_file(&mut self, leaf: &mut Leaf<M>, view: &'a View<M>) -> Result<(), Lack<'a, M>> {
-        let (address, flags, pages) = (self.address, self.area.mode.flags(), view.file.pages());
+        let (address, flags, pages) = (self.address, self.flags, view.file.pages());
         let index =
             Some(view.index_of(address)).filter(|&index| index < pages).ok_or(Lack::PastEnd)?;
         let page = view.file.cached_page(index).ok_or(Lack::Page(view))?;
@@ -295,33 +346,28 @@ impl<'a, M: Machine> Fault<'a, M> {
             page.mark_accessed();
             return self.map_copy(leaf, Some(self.vm.frame_of(&page)));
         } else if self.access == Access::Write {
-            self.dirty(&page, view)?;
+            let page = match self.locked {
+                Some(_) => self.dirty(&page, view).map(|()| page)?,
+                None => if_dirty(page).ok_or(Lack::Page(view))?,
+            };
             leaf.map(address, page, flags);
             return Ok(());
         }
         leaf.map(address, page, flags - WRITABLE);
         let window = address & !(AROUND - 1)..(address | (AROUND - 1)).saturating_add(1);
         let window = overlap(&overlap(&window, &self.vma), &around::<M>(address, 1));
-        for address in window.step_by(PAGE_SIZE).filter(|&it| view.index_of(it) < pages) {
-            let is_empty = leaf.get(address) == Pte::Empty;
-            if let Some(page) =
-                is_empty.then(|| view.file.cached_page(view.index_of(address))).flatten()
-            {
-                leaf.map(address, page, flags - WRITABLE);
-            }
-        }
+        map_cached(leaf, view, window, flags - WRITABLE);
         Ok(())
     }
 
     /// Our use of the slot keeps it from being reused, so the same number means the same data.
-    #[cold]
+    #[inline(always)]
     fn swap_in(&mut self, leaf: &mut Leaf<M>, number: usize) -> Result<(), Lack<'a, M>> {
         let Some((page, slot)) = self.swapped.as_ref().filter(|(_, slot)| slot.number() == number)
         else {
             return Err(Lack::Slot(self.vm.slot_of_entry(number)));
         };
-        let (address, frame, flags) =
-            (self.address, self.vm.frame_of(page), self.area.mode.flags());
+        let (address, frame, flags) = (self.address, self.vm.frame_of(page), self.flags);
         let shared = Name::Shared { family: leaf.tables().family, address };
         // The entry and we; the cache and we.
         if slot.users() == 2 && page.ref_count() == 2 && page.remove_from_cache().is_ok() {
@@ -333,7 +379,7 @@ impl<'a, M: Machine> Fault<'a, M> {
             frame.rename(shared);
             leaf.map(address, Handle::clone(page), flags - WRITABLE);
         }
-        self.swapped = None;
+        drop(self.swapped.take());
         Ok(())
     }
 
@@ -368,5 +414,26 @@ impl<'a, M: Machine> Fault<'a, M> {
             self.kept = Some(page);
         }
         Ok(())
+    }
+}
+
+/// Returns a file's `page` if it is dirty, and no write-back has it. The caller holds a leaf, and may
+/// make an entry there writable: a later write-back counts this reference, and so waits for the leaf.
+#[inline(always)]
+fn if_dirty<M: Machine>(page: Handle<M>) -> Option<Handle<M>> {
+    page.try_lock().ok().filter(|page| page.is_dirty()).map(Locked::unlock)
+}
+
+/// Maps the pages of `view` that are cached, wherever `range` has an empty entry.
+#[inline(never)]
+fn map_cached<M: Machine>(leaf: &mut Leaf<M>, view: &View<M>, range: Range<usize>, flags: Flags) {
+    let pages = view.file.pages();
+    for address in range.step_by(PAGE_SIZE).filter(|&it| view.index_of(it) < pages) {
+        let is_empty = leaf.get(address) == Pte::Empty;
+        if let Some(page) =
+            is_empty.then(|| view.file.cached_page(view.index_of(address))).flatten()
+        {
+            leaf.map(address, page, flags);
+        }
     }
 }

@@ -11,9 +11,8 @@ use super::Space;
 use crate::arch::atomic::Ordering::Relaxed;
 use crate::vm::anon::Name;
 use crate::vm::error::Lower;
-use crate::vm::frame::Handle;
 use crate::vm::heap::Shared;
-use crate::vm::table::{Gather, Leaf, Pte, Tables, BORROWED, MLOCKED, WRITABLE};
+use crate::vm::table::{Gather, Leaf, Pte, Tables, MLOCKED, WRITABLE};
 use crate::vm::{Error, Machine, PAGE_SIZE};
 
 impl<M: Machine> Space<M> {
@@ -92,25 +91,25 @@ impl<M: Machine> Space<M> {
 fn share<M: Machine>(from: &mut Leaf<M>, to: &mut Leaf<M>, range: Range<usize>) -> bool {
     let (vm, family, mut has_pins) = (from.tables().vm, from.tables().family, false);
     for address in range.step_by(PAGE_SIZE) {
-        match from.get(address) {
-            Pte::Empty | Pte::Migrating => {}
-            Pte::Swapped(slot) => to.map_slot(address, vm.slot_of_entry(slot)),
-            Pte::Page(frame, flags) if flags.contains(BORROWED) => {
-                to.map_borrowed(address, frame, flags)
-            }
-            Pte::Page(..) => {
-                let Some(page) = from.page(address).filter(|it| it.frame.is_anonymous()) else {
-                    continue;
-                };
-                if page.frame.is_pinned() {
+        match from.entry(address) {
+            Ok(page) if !page.frame.is_anonymous() => {}
+            Ok(page) => {
+                // Only an exclusive page is pinned or writable.
+                let (was_exclusive, flags) = (page.frame.is_exclusive(), page.flags);
+                if was_exclusive && page.frame.is_pinned() {
                     has_pins = true;
                     continue;
-                } else if page.frame.is_exclusive() {
+                } else if was_exclusive {
                     page.frame.rename(Name::Shared { family, address });
                 }
-                to.map(address, Handle::clone(&page), page.flags - WRITABLE - MLOCKED);
-                from.update(address, |flags| flags - WRITABLE);
+                to.map_too(address, &page, flags - WRITABLE - MLOCKED);
+                if was_exclusive {
+                    from.update(address, |flags| flags - WRITABLE);
+                }
             }
+            Err(Pte::Empty | Pte::Migrating) => {}
+            Err(Pte::Swapped(slot)) => to.map_slot(address, vm.slot_of_entry(slot)),
+            Err(Pte::Page(frame, flags)) => to.map_borrowed(address, frame, flags),
         }
     }
     has_pins

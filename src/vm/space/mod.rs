@@ -24,7 +24,7 @@ pub use user::{FutexKey, Pinned};
 use super::format::Format;
 use super::heap::Shared;
 use super::rmap::SharedTables;
-use super::table::{Gather, Tables};
+use super::table::{Leaf, Tables};
 use super::{Error, Machine, Vm, PAGE_SIZE};
 use crate::address_space::{self, AddressSpace};
 use crate::arch::atomic::AtomicUsize;
@@ -171,11 +171,13 @@ fn pages(address: usize, len: usize, wraps: Error) -> Result<Range<usize>, Error
 
 impl<M: Machine> Drop for Process<M> {
     fn drop(&mut self) {
-        let (tables, mut gather) = (&self.tables, Gather::new(self.tables.vm));
-        for (range, _) in self.map.read().iter() {
-            tables.change_in(&mut gather, range, |leaf, part| leaf.unmap(part));
+        let tables = &self.tables;
+        // A CPU that is in a space has a handle to it, so none is.
+        for (mut range, _) in self.map.read().iter() {
+            while let Some((table, part)) = tables.next_leaf(&mut range) {
+                Leaf::lock_held(table).discard(part);
+            }
         }
-        drop(gather);
         tables.prune(0..M::Format::END, &|_| true);
         tables.vm.families.leave(tables);
     }

@@ -13,7 +13,7 @@ use core::mem::{self, ManuallyDrop};
 use core::ops::{Deref, Range};
 use core::ptr;
 
-use super::{index, Tables};
+use super::{index, Entries, Tables};
 use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::page::Releaser;
 use crate::primitives::wait::{address, flag_and_sleep, wake_all};
@@ -49,7 +49,7 @@ pub(in crate::vm) enum Pte {
 }
 
 impl Pte {
-    #[inline]
+    #[inline(always)]
     fn decode<M: Machine>(word: usize) -> Self {
         match M::Format::decode(word) {
             Entry::Empty => Self::Empty,
@@ -58,7 +58,7 @@ impl Pte {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn encode<M: Machine>(self) -> usize {
         M::Format::encode(match self {
             Self::Empty => Entry::Empty,
@@ -69,9 +69,21 @@ impl Pte {
     }
 
     /// A look without the lock, which is only a hint: an entry is empty while it changes frames.
-    #[inline]
+    #[inline(always)]
     pub(in crate::vm) fn peek<M: Machine>(table: Frame<M>, address: usize) -> Self {
-        Self::decode::<M>(table.load(address, 0))
+        table.entries().get(address)
+    }
+}
+
+impl<M: Machine> Entries<M> {
+    #[inline(always)]
+    fn get(self, address: usize) -> Pte {
+        Pte::decode::<M>(self.load(address, 0))
+    }
+
+    #[inline(always)]
+    fn set(self, address: usize, entry: Pte) {
+        self.store(address, 0, entry.encode::<M>());
     }
 }
 
@@ -97,6 +109,7 @@ impl<M: Machine> Deref for Mapped<'_, M> {
 /// Methods take the address of a page that the leaf covers.
 pub(in crate::vm) struct Leaf<M: Machine> {
     table: Frame<M>,
+    entries: Entries<M>,
     /// The indices of the entries that a TLB may have in an older form.
     stale: Range<u16>,
     /// Among these, entries that own a page but lack `USER` wait for the flush to be freed.
@@ -119,11 +132,11 @@ impl<M: Machine> Leaf<M> {
         table.data().state.store(UNLOCKED, Release);
     }
 
-    #[inline]
+    #[inline(always)]
     fn attempt(table: Frame<M>) -> Result<Self, u32> {
         // Acquire: pairs with the releases in `create` and `unlock`.
         table.data().state.compare_exchange(UNLOCKED, LOCKED, Acquire, Relaxed)?;
-        Ok(Self { table, stale: 0..0, doomed: 0..0 })
+        Ok(Self { table, entries: table.entries(), stale: 0..0, doomed: 0..0 })
     }
 
     pub(super) fn try_lock(table: Frame<M>) -> Option<Self> {
@@ -145,12 +158,18 @@ impl<M: Machine> Leaf<M> {
     }
 
     /// Locks a leaf that the caller keeps alive. Only a space's writer may already have another.
-    #[inline]
+    #[inline(always)]
     pub(in crate::vm) fn lock_held(table: Frame<M>) -> Self {
-        Self::lock(table).expect("the leaf is kept alive")
+        #[cold]
+        #[inline(never)]
+        fn wait<M: Machine>(table: Frame<M>) -> Leaf<M> {
+            Leaf::lock(table).expect("the leaf is kept alive")
+        }
+
+        Self::attempt(table).unwrap_or_else(|_| wait(table))
     }
 
-    #[inline]
+    #[inline(always)]
     fn unlock(&self, state: u32) {
         let word = &self.table.data().state;
         // Release: pairs with the acquire in `attempt`.
@@ -192,24 +211,34 @@ impl<M: Machine> Leaf<M> {
     }
 
     /// The name of an exclusive page at `address`.
-    #[inline]
+    #[inline(always)]
     pub(in crate::vm) fn home(&self, address: usize) -> Name {
         Name::Exclusive { table: self.table.number(), index: index::<M>(address, 0) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(in crate::vm) fn get(&self, address: usize) -> Pte {
-        Pte::peek(self.table, address)
+        self.entries.get(address)
+    }
+
+    /// The page that the entry owns a reference to, or else what it holds.
+    #[inline(always)]
+    pub(in crate::vm) fn entry(&self, address: usize) -> Result<Mapped<'_, M>, Pte> {
+        match self.get(address) {
+            Pte::Page(frame, flags) if !flags.contains(BORROWED) => {
+                let frame = self.table.near(frame);
+                // SAFETY: the entry keeps its reference while we are borrowed, and this is never dropped.
+                let page = ManuallyDrop::new(unsafe { frame.adopt() });
+                Ok(Mapped { page, frame, flags, leaf: PhantomData })
+            }
+            other => Err(other),
+        }
     }
 
     /// The page that the entry owns a reference to, if it does.
-    #[inline]
+    #[inline(always)]
     pub(in crate::vm) fn page(&self, address: usize) -> Option<Mapped<'_, M>> {
-        let Pte::Page(frame, flags) = self.get(address) else { return None };
-        let frame = (!flags.contains(BORROWED)).then(|| self.vm().frame(frame))?;
-        // SAFETY: the entry keeps its reference while we are borrowed, and this is never dropped.
-        let page = ManuallyDrop::new(unsafe { frame.adopt() });
-        Some(Mapped { page, frame, flags, leaf: PhantomData })
+        self.entry(address).ok()
     }
 
     /// Writes an entry that had the flags `old`, and notes whether that needs a flush.
@@ -222,34 +251,61 @@ impl<M: Machine> Leaf<M> {
                 self.vm().machine.sync_code(frame);
             }
         }
-        self.table.store(address, 0, new.encode::<M>());
+        self.entries.set(address, new);
         if (old - kept) & RIGHTS != Flags::NONE {
             widen(&mut self.stale, index::<M>(address, 0));
         }
     }
 
     /// Empties the entry, at once and with a flush if it has a frame.
-    #[inline]
+    #[inline(always)]
     fn vacate(&mut self, address: usize) {
         if self.get(address) != Pte::Empty {
-            self.unmap(address..address + PAGE_SIZE);
-            self.settle();
+            self.unmap_now(address);
         }
     }
 
+    #[inline(never)]
+    fn unmap_now(&mut self, address: usize) {
+        if matches!(self.get(address), Pte::Page(..)) {
+            widen(&mut self.stale, index::<M>(address, 0));
+        }
+        let page = match self.entry(address) {
+            // If anything unwinds before the flush, the page leaks.
+            Ok(page) => Some(ManuallyDrop::new(self.take(address, page))),
+            Err(other) => {
+                self.forget(address, other);
+                None
+            }
+        };
+        self.flush();
+        drop(page.map(ManuallyDrop::into_inner));
+    }
+
     /// Makes the entry map `page`. What it had goes first: break, flush, make.
-    #[inline]
+    #[inline(always)]
     pub(in crate::vm) fn map(&mut self, address: usize, page: Handle<M>, flags: Flags) {
+        self.map_frame(address, page.pfn(), page, flags);
+    }
+
+    /// As [`map`](Self::map), for the page of another leaf's entry.
+    #[inline(always)]
+    pub(in crate::vm) fn map_too(&mut self, address: usize, page: &Mapped<'_, M>, flags: Flags) {
+        self.map_frame(address, page.frame.number(), Handle::clone(page), flags);
+    }
+
+    #[inline(always)]
+    fn map_frame(&mut self, address: usize, frame: usize, page: Handle<M>, flags: Flags) {
         self.vacate(address);
         if flags.contains(MLOCKED) {
             page.set_unevictable(true);
         }
-        let flags = (flags | Flags::USER) - BORROWED;
-        self.set(address, Flags::NONE, Pte::Page(page.into_pfn(), flags));
+        mem::forget(page);
+        self.set(address, Flags::NONE, Pte::Page(frame, (flags | Flags::USER) - BORROWED));
     }
 
     /// As [`map`](Self::map), for the new `page` in `frame`, which becomes anonymous and exclusive.
-    #[inline]
+    #[inline(always)]
     pub(in crate::vm) fn map_anonymous(
         &mut self,
         address: usize,
@@ -259,7 +315,7 @@ impl<M: Machine> Leaf<M> {
     ) {
         frame.rename(self.home(address));
         let _ = self.vm().lru.add(&page);
-        self.map(address, page, flags);
+        self.map_frame(address, frame.number(), page, flags);
     }
 
     /// As [`map`](Self::map), for the zero page or a frame that the kernel has vouched for.
@@ -290,25 +346,64 @@ impl<M: Machine> Leaf<M> {
     }
 
     /// Empties the entries in `range`. Their pages are let go after the flush.
-    #[inline]
+    #[inline(always)]
     pub(in crate::vm) fn unmap(&mut self, range: Range<usize>) {
+        let (entries, mut first, mut last) = (self.entries, usize::MAX, 0);
         for address in range.step_by(PAGE_SIZE) {
-            match self.get(address) {
-                Pte::Empty => {}
-                Pte::Page(_, flags) if flags.contains(BORROWED) => {
-                    self.set(address, flags, Pte::Empty)
-                }
+            match entries.get(address) {
+                Pte::Empty => continue,
+                Pte::Page(_, flags) if flags.contains(BORROWED) => entries.set(address, Pte::Empty),
                 Pte::Page(frame, flags) => {
-                    self.set(address, flags, Pte::Page(frame, flags - RIGHTS - Flags::USER));
-                    widen(&mut self.doomed, index::<M>(address, 0));
+                    entries.set(address, Pte::Page(frame, flags - RIGHTS - Flags::USER));
                 }
-                Pte::Swapped(slot) => {
-                    self.set(address, Flags::NONE, Pte::Empty);
-                    drop(Slot::from_number(self.vm(), slot));
+                absent => {
+                    self.forget(address, absent);
+                    continue;
                 }
-                Pte::Migrating => self.set(address, Flags::NONE, Pte::Empty),
+            }
+            (first, last) = (first.min(address), address);
+        }
+        if first <= last {
+            for index in [first, last].map(|address| index::<M>(address, 0)) {
+                widen(&mut self.stale, index);
+                widen(&mut self.doomed, index);
             }
         }
+    }
+
+    /// As [`unmap`](Self::unmap), in a space that no CPU can enter any more, so with no flush.
+    pub(in crate::vm) fn discard(&mut self, range: Range<usize>) {
+        let mut releaser = Releaser::new();
+        for address in range.step_by(PAGE_SIZE) {
+            match self.entry(address) {
+                Ok(page) => releaser.put(self.take(address, page)),
+                Err(Pte::Empty) => {}
+                Err(other) => self.forget(address, other),
+            }
+        }
+    }
+
+    /// Empties an `entry` that owns no page.
+    #[cold]
+    fn forget(&self, address: usize, entry: Pte) {
+        self.entries.set(address, Pte::Empty);
+        if let Pte::Swapped(slot) = entry {
+            drop(Slot::from_number(self.vm(), slot));
+        }
+    }
+
+    /// Empties an entry, and returns its reference to `page`. Keep that until no TLB has the entry.
+    #[inline(always)]
+    fn take(&self, address: usize, page: Mapped<'_, M>) -> Handle<M> {
+        let Mapped { page, frame, flags, .. } = page;
+        self.entries.set(address, Pte::Empty);
+        if flags.contains(MLOCKED) {
+            page.set_unevictable(false);
+        }
+        if !frame.is_anonymous() && flags.contains(Flags::ACCESSED) {
+            page.mark_accessed();
+        }
+        ManuallyDrop::into_inner(page)
     }
 
     /// Takes the entry's page out, for reclaim or migration, and leaves `slot` if there is one.
@@ -363,32 +458,36 @@ impl<M: Machine> Leaf<M> {
         }
     }
 
-    /// Flushes, and then frees what was unmapped.
-    #[inline(never)]
-    pub(in crate::vm) fn settle(&mut self) {
+    #[inline(always)]
+    fn flush(&mut self) {
         let mut flush = Flush::new();
         self.add_stale(&mut flush);
         flush.run(self.vm());
+    }
 
+    /// Flushes, and then frees what was unmapped.
+    #[inline(never)]
+    pub(in crate::vm) fn settle(&mut self) {
+        self.flush();
         let mut releaser = Releaser::new();
-        for index in mem::take(&mut self.doomed) {
-            let address = self.address_of(index.into());
-            let doomed = self.page(address).filter(|page| !page.flags.contains(Flags::USER));
-            let Some(Mapped { page, frame, flags, .. }) = doomed else { continue };
-            self.set(address, Flags::NONE, Pte::Empty);
-            if flags.contains(MLOCKED) {
-                page.set_unevictable(false);
+        let doomed = mem::take(&mut self.doomed);
+        let range = self.address_of(doomed.start.into())..self.address_of(doomed.end.into());
+        for address in range.step_by(PAGE_SIZE) {
+            if let Some(page) = self.page(address).filter(|page| !page.flags.contains(Flags::USER))
+            {
+                let page = self.take(address, page);
+                // A batch of one costs more than it saves.
+                match doomed.len() {
+                    1 => drop(page),
+                    _ => releaser.put(page),
+                }
             }
-            if flags.contains(Flags::ACCESSED) && !frame.is_anonymous() {
-                page.mark_accessed();
-            }
-            releaser.put(ManuallyDrop::into_inner(page));
         }
     }
 }
 
 impl<M: Machine> Drop for Leaf<M> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if !self.is_settled() {
             self.settle();

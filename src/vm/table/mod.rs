@@ -10,6 +10,7 @@ mod gather;
 mod leaf;
 mod prune;
 
+use core::marker::PhantomData;
 use core::ops::Range;
 
 pub(super) use gather::Gather;
@@ -59,16 +60,34 @@ pub(super) fn around<M: Machine>(address: usize, level: u32) -> Range<usize> {
     start..start.saturating_add(span::<M>(level))
 }
 
+/// The entries of a table. Invariant: they fill a frame of a run.
+struct Entries<M>(*mut u8, PhantomData<M>);
+
+impl<M> Clone for Entries<M> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<M> Copy for Entries<M> {}
+
 impl<M: Machine> Frame<M> {
+    #[inline(always)]
+    fn entries(self) -> Entries<M> {
+        Entries(self.as_ptr(), PhantomData)
+    }
+}
+
+impl<M: Machine> Entries<M> {
     /// The entry for `address` in this table at `level`, whose entries are `W`s.
-    #[inline]
+    #[inline(always)]
     fn entry<W: Word>(self, address: usize, level: u32) -> &'static W {
         assert!(entries::<M>() * size_of::<W>() <= PAGE_SIZE, "Format misuse: too many entries");
         // SAFETY: the entry is within the frame, and a table is used only atomically.
-        unsafe { &*self.as_ptr().cast::<W>().add(index::<M>(address, level)) }
+        unsafe { &*self.0.cast::<W>().add(index::<M>(address, level)) }
     }
 
-    #[inline]
+    #[inline(always)]
     fn load(self, address: usize, level: u32) -> usize {
         #[inline(always)]
         fn load<W: Word>(entry: &W) -> W::Value {
@@ -82,7 +101,7 @@ impl<M: Machine> Frame<M> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn store(self, address: usize, level: u32, word: usize) {
         #[inline(always)]
         fn store<W: Word>(entry: &W, word: W::Value) {
@@ -108,7 +127,7 @@ impl<M: Machine> Tables<M> {
         let root = vm.allocate_frame(None)?;
         root.clear();
         for (index, &word) in kernel.iter().enumerate().filter(|(_, &word)| word != 0) {
-            root.store(index * PAGE_SIZE, 0, word);
+            root.entries().store(index * PAGE_SIZE, 0, word);
         }
         Ok(Self { vm, root, kernel, cpus: Cpus::new(), family, shape: Lock::new(()) })
     }
@@ -131,17 +150,17 @@ impl<M: Machine> Tables<M> {
             && (top(range.start)..=top(range.end - 1)).all(is_free)
     }
 
-    #[inline]
-    fn child(&self, table: Frame<M>, address: usize, level: u32) -> Option<Frame<M>> {
-        M::Format::decode_table(table.load(address, level)).map(|frame| self.vm.frame(frame))
+    #[inline(always)]
+    fn child(table: Frame<M>, address: usize, level: u32) -> Option<Frame<M>> {
+        M::Format::decode_table(table.entries().load(address, level)).map(|frame| table.near(frame))
     }
 
     /// The lowest table on the way to `address`, and its level.
-    #[inline]
+    #[inline(always)]
     fn descend(&self, address: usize) -> (Frame<M>, u32) {
         let mut table = self.root;
         for level in (1..M::Format::LEVELS).rev() {
-            match self.child(table, address, level) {
+            match Self::child(table, address, level) {
                 Some(child) => table = child,
                 None => return (table, level),
             }
@@ -151,12 +170,21 @@ impl<M: Machine> Tables<M> {
 
     /// The leaf table for `address`, in a VMA that the caller holds. It makes what is missing, and
     /// may reclaim for that.
-    #[inline]
+    #[inline(always)]
     pub(super) fn leaf_for(&self, address: usize, abort: Abort<'_>) -> Result<Frame<M>, Error> {
+        match self.descend(address) {
+            (leaf, 0) => Ok(leaf),
+            _ => self.make_leaf(address, abort),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn make_leaf(&self, address: usize, abort: Abort<'_>) -> Result<Frame<M>, Error> {
         loop {
-            match self.descend(address) {
-                (leaf, 0) => return Ok(leaf),
-                _ => self.grow(address, abort)?,
+            self.grow(address, abort)?;
+            if let (leaf, 0) = self.descend(address) {
+                return Ok(leaf);
             }
         }
     }
@@ -171,7 +199,6 @@ impl<M: Machine> Tables<M> {
         Ok(())
     }
 
-    #[cold]
     fn grow(&self, address: usize, abort: Abort<'_>) -> Result<(), Error> {
         let new = self.vm.allocate_frame(abort)?;
         new.clear();
@@ -182,7 +209,7 @@ impl<M: Machine> Tables<M> {
                 if level == 1 {
                     Leaf::create(new, self, around::<M>(address, 1).start);
                 }
-                parent.store(address, level, M::Format::encode_table(new.number()));
+                parent.entries().store(address, level, M::Format::encode_table(new.number()));
             }
         }
         Ok(())
@@ -200,7 +227,7 @@ impl<M: Machine> Tables<M> {
             }
             while rest.start < rest.end
                 && index::<M>(rest.start, level) != 0
-                && table.load(rest.start, level) == 0
+                && table.entries().load(rest.start, level) == 0
             {
                 rest.start = around::<M>(rest.start, level).end;
             }

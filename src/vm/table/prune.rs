@@ -6,12 +6,12 @@
 
 use core::ops::Range;
 
-use super::{around, index, Leaf, Tables};
+use super::{around, index, span, Leaf, Tables};
 use crate::arch::atomic::Ordering::Relaxed;
 use crate::vm::format::Format;
 use crate::vm::frame::Frame;
 use crate::vm::machine::{hull, Flush};
-use crate::vm::Machine;
+use crate::vm::{Machine, PAGE_SIZE};
 
 /// Tables that have left the tree, in a chain through their descriptors.
 struct Unlinked {
@@ -26,7 +26,7 @@ impl<M: Machine> Tables<M> {
     #[inline]
     pub(in crate::vm) fn prune(&self, range: Range<usize>, vacant: &dyn Fn(Range<usize>) -> bool) {
         let leaf = around::<M>(range.start, 1);
-        if range.end > leaf.end || vacant(leaf) {
+        if !range.is_empty() && (range.end > leaf.end || vacant(leaf)) {
             self.prune_slowly(range, vacant);
         }
     }
@@ -54,16 +54,18 @@ impl<M: Machine> Tables<M> {
         &self,
         table: Frame<M>,
         level: u32,
-        mut range: Range<usize>,
+        range: Range<usize>,
         mut each: impl FnMut(Frame<M>, Range<usize>),
     ) {
         let kernel = if level == Self::TOP { self.kernel } else { &[] };
-        while range.start < range.end {
-            let part = range.start..around::<M>(range.start, level).end.min(range.end);
-            range.start = part.end;
-            if kernel.get(index::<M>(part.start, level)).is_none_or(|&word| word == 0) {
-                if let Some(child) = self.child(table, part.start, level) {
-                    each(child, part);
+        let (entries, first) = (table.entries(), index::<M>(range.start, level));
+        let start = around::<M>(range.start, level).start;
+        for step in 0..range.end.saturating_sub(start).div_ceil(span::<M>(level)) {
+            let word = entries.load((first + step) * PAGE_SIZE, 0);
+            if word != 0 && kernel.get(first + step).is_none_or(|&word| word == 0) {
+                let whole = around::<M>(start + step * span::<M>(level), level);
+                if let Some(child) = M::Format::decode_table(word) {
+                    each(table.near(child), whole.start.max(range.start)..whole.end.min(range.end));
                 }
             }
         }
@@ -83,7 +85,7 @@ impl<M: Machine> Tables<M> {
                 self.unlink(child, level - 1, part.clone(), vacant, unlinked);
             }
             if vacant(around::<M>(part.start, level)) {
-                table.store(part.start, level, 0);
+                table.entries().store(part.start, level, 0);
                 if level == 1 {
                     Leaf::lock_held(child).kill();
                 }
