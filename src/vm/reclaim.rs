@@ -17,6 +17,7 @@ use super::rmap::entries_of;
 use super::swap::Slot;
 use super::table::{Gather, MLOCKED};
 use super::{Abort, Error, Machine, Vm, PAGE_SIZE};
+use crate::lru::Reason;
 use crate::page_cache::{AllocateError, Location, PendingWrite, ReclaimHooks, UNSHARED};
 use crate::platform::CHUNK;
 
@@ -150,7 +151,7 @@ impl<M: Machine> Vm<M> {
     /// write, so a page that it has written is freed by a later call.
     #[doc(alias = "kswapd")]
     pub fn reclaim(&'static self, frames: usize) -> usize {
-        let mut hooks = Hooks::new(self, true);
+        let mut hooks = self.hooks_for(frames);
         let first = self.lru.reclaim(frames, &mut hooks);
         // Writes that were over at once have left their pages ready to go.
         let ready = first.writing.min(frames.saturating_sub(first.freed));
@@ -166,9 +167,13 @@ impl<M: Machine> Vm<M> {
     pub fn allocate<T>(
         &'static self,
         frames: usize,
-        take: impl FnMut() -> Option<T>,
+        mut take: impl FnMut() -> Option<T>,
     ) -> Result<T, Error> {
-        self.lru.allocate(frames, &mut Hooks::new(self, true), take).map_err(Lower::raise)
+        let Some(found) = take() else {
+            let hooks = &mut self.hooks_for(frames);
+            return self.lru.allocate(frames, hooks, take).map_err(Lower::raise);
+        };
+        Ok(found)
     }
 
     /// As [`allocate`](Self::allocate), but it frees only clean pages and waits for no I/O. So it
@@ -185,6 +190,19 @@ impl<M: Machine> Vm<M> {
         self.lru.try_allocate(frames, &mut Hooks::new(self, false), take).map_err(Lower::raise)
     }
 
+    /// Hooks that may write, for a call that wants `frames`.
+    ///
+    /// A page that once got no slot would wait until nothing else is left, while pages in use go in
+    /// its place. So as long as swap has room, some of those return to the cold end first.
+    fn hooks_for(&'static self, frames: usize) -> Hooks<M> {
+        if self.lru.aside_frames(Reason::Unbacked) != 0 {
+            let room = self.swap.get().map_or(0, |swap| swap.slots() - swap.used());
+            let revisit = || self.lru.revisit(Reason::Unbacked, frames.min(room).min(CHUNK));
+            self.lru.work(|| (revisit().put_back(), false));
+        }
+        Hooks::new(self, true)
+    }
+
     /// A frame, by reclaim if need be. The caller has no lock that a walk of the tables takes.
     #[inline]
     pub(super) fn allocate_frame(&'static self, abort: Abort<'_>) -> Result<Frame<M>, Error> {
@@ -195,7 +213,7 @@ impl<M: Machine> Vm<M> {
     fn make_room(&'static self, abort: Abort<'_>) -> Result<Frame<M>, Error> {
         let (frames, take) = (self.batch(CHUNK), || self.take_frame());
         loop {
-            let (reads, hooks) = (self.reads.now(), &mut Hooks::new(self, true));
+            let (reads, hooks) = (self.reads.now(), &mut self.hooks_for(frames));
             let result = match abort {
                 Some(abort) => self.lru.allocate_abortable(frames, hooks, take, abort),
                 None => self.lru.allocate(frames, hooks, take),

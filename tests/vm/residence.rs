@@ -2,8 +2,10 @@
 
 //! Which frame a page is in: locking, sharing and migration.
 
-use crate::fixture::{on_each_machine, Process, World, AT, P};
-use smp_mm::vm::{Error, Mmap, Remap};
+use crate::fixture::{count_reads, on_each_machine, Process, World, AT, P};
+use smp_mm::vm::sim::Options;
+use smp_mm::vm::{Access, Error, Mmap, Protection, Remap};
+use std::sync::atomic::Ordering::Relaxed;
 
 /// Reclaims all that can be.
 fn squeeze(world: &World) {
@@ -123,4 +125,47 @@ fn a_remap_of_no_bytes_is_a_second_view_of_shared_memory() {
         squeeze(world);
         assert_eq!([process.load(shared), process.load(second)], [Ok(2); 2]);
     });
+}
+
+#[test]
+fn mprotect_copies_a_locked_page_only_if_it_becomes_writable() {
+    on_each_machine(|world| {
+        let (mut process, (file, _)) = (world.process(), world.file(&[0; 2 * P]));
+        process.mmap(Mmap::private(&file, 0, 2 * P).fixed(AT)).unwrap();
+        process.mprotect(AT, P, Protection::READ).unwrap();
+        process.mlock(AT, 2 * P).unwrap();
+        [0, 2 * P as u64].into_iter().for_each(|len| file.truncate(len).unwrap());
+        process.mprotect(AT, 2 * P, Protection::WRITE).unwrap();
+        file.write(0, &[1; 2 * P]).unwrap();
+        assert_eq!([process.load(AT), process.load(AT + P)], [Ok(0), Ok(1)]);
+    });
+}
+
+#[test]
+fn idle_pages_that_once_had_nowhere_to_go_still_leave_before_pages_in_use() {
+    type Obstacle = fn(&World, &Process);
+    let obstacles: [Obstacle; 3] = [
+        |world, _| _ = world.vm.try_allocate(4, || None::<()>),
+        |world, idle| {
+            let _pins = Vec::from_iter((0..200).map(|it| idle.pin(AT + it * P, Access::Read)));
+            squeeze(world);
+        },
+        |world, idle| {
+            idle.mlock(AT, 200 * P).unwrap();
+            let swap_filler = world.process_with(280);
+            swap_filler.page_out(AT, 280);
+            idle.munlock(AT, 200 * P).unwrap();
+            squeeze(world);
+        },
+    ];
+    for (number, obstacle) in obstacles.into_iter().enumerate() {
+        let world = World::new(Options::new(256), 256);
+        let (idle, (file, disk)) = (world.process_with(200), world.file(&[1; 100 * P]));
+        obstacle(&world, &idle);
+        let read = || assert_eq!(file.read(0, &mut vec![0; 100 * P]), Ok(100 * P));
+        (0..10).for_each(|_| read());
+        let reads = count_reads(&disk);
+        read();
+        assert_eq!(reads.load(Relaxed), 0, "obstacle {number}");
+    }
 }

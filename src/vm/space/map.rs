@@ -8,12 +8,13 @@ use core::ops::Range;
 
 use super::area::{Area, Mode, Source};
 use super::options::Position;
-use super::{overlap, page_of, pages, round_up, Mmap, Protection, Space, Vmas, Writer};
+use super::{overlap, page_of, pages, round_up, Access, Mmap, Protection, Space, Vmas, Writer};
 use crate::address_space::Placement;
 use crate::arch::atomic::Ordering::Relaxed;
 use crate::vm::error::Lower;
 use crate::vm::file::View;
 use crate::vm::format::Flags;
+use crate::vm::machine::hull;
 use crate::vm::table::{Tables, RIGHTS};
 use crate::vm::{Error, Machine, PAGE_SIZE};
 
@@ -186,18 +187,22 @@ impl<M: Machine> Space<M> {
         len: usize,
         protection: Protection,
     ) -> Result<(), Error> {
-        let (range, mut locked) = (pages(address, len, Error::Unmapped)?, false);
+        let range = pages(address, len, Error::Unmapped)?;
+        // Locked private pages that become writable are copied now, so that no store needs a frame.
+        let mut to_copy = 0..0;
         let mut vmas = self.0.map.write();
-        self.check(&vmas, &range, |_, area| {
-            locked |= area.mode.locked;
+        self.check(&vmas, &range, |part, area| {
+            if area.mode.locked && !area.mode.shared && !area.mode.allows(Access::Write) {
+                to_copy = hull(&to_copy, part);
+            }
             area.admits(protection).then_some(()).ok_or(Error::Denied)
         })?;
         // A fault gives an entry the rights that it lacks.
         let taken = RIGHTS - Mode::private(protection).flags();
         self.modify(&mut vmas, &range, taken, |area| Mode { protection, ..area.mode })?;
         drop(vmas);
-        if locked {
-            let _ = self.populate_if(range, |mode| mode.locked);
+        if !to_copy.is_empty() && protection.contains(Protection::WRITE) {
+            let _ = self.populate_if(to_copy, |mode| mode.locked && !mode.shared);
         }
         Ok(())
     }

@@ -147,9 +147,16 @@ impl Layout {
             Call::Mlock { at, len } => {
                 at < SANE && len < SANE && inside(at, len) && may_lock(span(at, len).len())
             }
+            Call::Mprotect { at, len, .. } => {
+                // `vm` copies locked pages that were writable if they lie between some that were not.
+                let locked = process.pages[span(at, len)].iter().flatten();
+                let locked = locked.filter(|page| page.locked && !page.shared);
+                let mut writable = Vec::from_iter(locked.map(|it| it.protection & PROT_WRITE != 0));
+                writable.dedup();
+                inside(at, len) && !writable.windows(3).any(|run| run[1])
+            }
             Call::Munmap { at, len }
             | Call::Madvise { at, len, .. }
-            | Call::Mprotect { at, len, .. }
             | Call::Munlock { at, len }
             | Call::Msync { at, len }
             | Call::Mincore { at, len } => inside(at, len),
