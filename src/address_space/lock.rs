@@ -198,7 +198,8 @@ impl<P: Platform> FairLock<P> {
         take: impl Fn(Patience<'_>) -> Result<G, Error>,
     ) -> Result<G, Error> {
         let (mut held, mut waking) = (0, 0);
-        while !matches!(patience, Patience::Never) && held < HOLD_SPINS && waking < WAKE_SPINS {
+        let most_held = if matches!(patience, Patience::Never) { 0 } else { HOLD_SPINS };
+        while held < most_held && waking < WAKE_SPINS {
             (0..BACKOFF).for_each(|_| relax::<P>());
             if let Some(result) = self.attempt(&take) {
                 return result;

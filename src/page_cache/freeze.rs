@@ -132,7 +132,8 @@ impl<K: Kernel> LockedPage<K> {
     }
 
     /// Moves the page's contents to the uncached page `to`, which takes over its place in the
-    /// cache, its LRU list, and its flags in place of its own. This handle is then the only one to the old frame.
+    /// cache, its LRU list, and its flags in place of its own. This handle is then the only one to
+    /// the old frame.
     ///
     /// `copy` gets the old page and the new, and copies the frame and the kernel's data. Lookups
     /// find the old page until the last moment, so a holder may write to it during the copy. That

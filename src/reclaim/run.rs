@@ -70,7 +70,8 @@ impl<K: Kernel> Lru<K> {
     /// finish a compound page. Several CPUs may reclaim at once.
     ///
     /// An accessed page gets another round, and it gives up once it has scanned three times what the
-    /// lists held, or five if the LRU is [adaptive](Self::adaptive). Any other page that it cannot free is [set aside](Self::set_aside).
+    /// lists held, or five if the LRU is [adaptive](Self::adaptive). Any other page that it cannot free
+    /// is [set aside](Self::set_aside).
     #[doc(alias = "shrink_lruvec")]
     pub fn reclaim(
         &'static self,

@@ -22,7 +22,7 @@ use crate::arch::atomic::Ordering::Relaxed;
 use crate::arch::atomic::{const_fn, AtomicUsize, MODELLED};
 use crate::sync::array_of;
 
-const BUCKETS: usize = if MODELLED { 1 } else { 16 };
+const BUCKETS: usize = if MODELLED { 2 } else { 16 };
 
 pub(super) type SharedTables<M> = Shared<Tables<M>, <M as Machine>::Platform>;
 type Members<M> = Tree<SharedTables<M>, <M as Machine>::Platform>;

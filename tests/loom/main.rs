@@ -20,5 +20,6 @@ mod page_cache;
 mod page_ref;
 mod rcu;
 mod two_mode;
+mod vm;
 mod vm_refcnt;
 mod wait;

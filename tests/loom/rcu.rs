@@ -4,6 +4,8 @@
 
 mod asymmetric;
 
+pub use asymmetric::asymmetric_domain;
+
 use std::alloc::{GlobalAlloc, System};
 use std::cell::Cell;
 use std::panic::{catch_unwind, AssertUnwindSafe};

@@ -16,7 +16,7 @@ use smp_mm::{Wait, WaitWord};
 ///
 /// A model that checks them shows that it reaches the cases it is written for.
 pub fn model<T: Ord + Send + 'static>(body: impl Fn() -> T + Send + Sync + 'static) -> Vec<T> {
-    explore(None, body)
+    explore(None, None, body)
 }
 
 /// As [`model`], for the schedules with at most `preemptions` forced switches.
@@ -24,16 +24,28 @@ pub fn bounded_model<T: Ord + Send + 'static>(
     preemptions: usize,
     body: impl Fn() -> T + Send + Sync + 'static,
 ) -> Vec<T> {
-    explore(Some(preemptions), body)
+    explore(Some(preemptions), None, body)
+}
+
+/// As [`model`], for the first `schedules` with no forced switch. Loads get their oldest values first.
+pub fn partial_model<T: Ord + Send + 'static>(
+    schedules: usize,
+    body: impl Fn() -> T + Send + Sync + 'static,
+) -> Vec<T> {
+    explore(Some(0), Some(schedules), body)
 }
 
 fn explore<T: Ord + Send + 'static>(
     preemptions: Option<usize>,
+    schedules: Option<usize>,
     body: impl Fn() -> T + Send + Sync + 'static,
 ) -> Vec<T> {
     let (sender, results) = mpsc::channel();
     let mut builder = loom::model::Builder::new();
     builder.preemption_bound = preemptions;
+    builder.max_permutations = schedules;
+    // loom looks at that limit only at a checkpoint.
+    builder.checkpoint_interval = schedules.unwrap_or(builder.checkpoint_interval);
     // Building a small tree alone takes more steps than the default allows.
     builder.max_branches = 10_000;
     builder.check(move || {

@@ -93,8 +93,8 @@ impl<M: Machine> Inode<M> {
     /// `len` has passed [`pages_in`].
     pub(super) fn set_len(&self, len: u64) {
         *self.len.write() = len;
-        // Release: pairs with the acquire in `pages`. Whoever sees the file grow again finds none
-        // of the pages that were cut off.
+        // Release: pairs with the acquire in `pages`. Whoever sees the file grow finds what was
+        // written there, and none of the pages that were cut off.
         smp_store_release(&self.pages, len.div_ceil(PAGE_SIZE as u64) as usize);
     }
 

@@ -6,8 +6,8 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use super::fixture::{fault, map, seen, space, space_on, unmap, Quarantine, Space, Writer, PAGE};
-use crate::kernel::keep;
-use crate::support::{bounded_model, race};
+use crate::kernel::{keep, set_cpu};
+use crate::support::{bounded_model, partial_model, race};
 
 /// Faults `page` during `change`, in a space with the even pages below `pages` mapped and then
 /// `prepare`d. The writer has the lock throughout, so a fault that fell back would fail.
@@ -60,6 +60,27 @@ fn the_root_splits() {
 #[test]
 fn a_full_leaf_passes_entries_to_its_neighbour() {
     fault_during(18, |it| unmap(it, 0..1).unwrap(), |it| map(it, 18..19, 1), 6);
+}
+
+#[test]
+fn a_careful_lookup_tries_again_if_its_entry_has_passed_to_a_new_leaf() {
+    // An old value of the root sends it the old way. All the values of its scans would take minutes.
+    let outcomes = partial_model(5000, || {
+        let space = space([0, 2, 4, 6, 10].map(|page| (page..page + 1, 1)));
+        // The other thread's CPU remembers a slot that then gets another VMA, so its first look misses.
+        set_cpu(1);
+        fault(space, 10);
+        set_cpu(0);
+        unmap(&mut space.write(), 10..11).unwrap();
+        [8, 10].into_iter().for_each(|page| map(&mut space.write(), page..page + 1, 1));
+        let split_root = |(_, writer): &(_, RefCell<Writer<'_>>)| {
+            map(&mut writer.borrow_mut(), 12..13, 1);
+            true
+        };
+        let state = Rc::new((space, RefCell::new(space.write())));
+        race(&state, [split_root, |(space, _)| space.try_fault(10 * PAGE).is_ok()])[1]
+    });
+    assert_eq!(outcomes, [true]);
 }
 
 #[test]

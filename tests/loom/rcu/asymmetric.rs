@@ -7,7 +7,7 @@
 //! makes one on every word. Whichever is second sees all that came before the first. The reader
 //! gains no order against anything else, such as the writer's own full barriers.
 
-use std::alloc::System;
+use std::alloc::{GlobalAlloc, System};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
@@ -62,6 +62,13 @@ unsafe impl CpuBarrier for Loom {
 fn domain(machine: Machine) -> &'static Rcu<Loom> {
     MACHINE.set(Some(keep(machine)));
     keep(Rcu::asymmetric(&System))
+}
+
+/// For a model of a layer above. Its sections have no half of the barrier, so it must free nothing
+/// that a racing reader can reach.
+pub fn asymmetric_domain(heap: &'static (dyn GlobalAlloc + Sync)) -> &'static Rcu<Loom> {
+    MACHINE.set(Some(keep(Machine::default())));
+    keep(Rcu::asymmetric(heap))
 }
 
 /// A world in which `READER` has read before, and so enters with a plain store.
