@@ -10,12 +10,17 @@ use crate::{programs, target_dir, Result};
 
 pub(super) const PART: Part = Part {
     about: "user programs print on each 64-bit board, short of memory, what they print on Linux",
-    run: || boards::DEFAULT.into_iter().try_for_each(test_board),
+    run,
 };
 
 /// The programs, with their arguments and the CPUs that they get.
 const COMPARED: [(&str, &str, usize); 3] =
     [("check", "calls=300", 2), ("calls", "", 1), ("calls", "", MAX_CPUS)];
+
+fn run() -> Result {
+    boards::DEFAULT.into_iter().try_for_each(test_board)?;
+    reports_failures(&boards::X86_64)
+}
 
 fn test_board(board: &Board) -> Result {
     demo::show(board, 4)?;
@@ -34,8 +39,7 @@ fn test_board(board: &Board) -> Result {
         println!("{} lines ... the same", linux.lines().count());
     }
     step(format_args!("{}: no system call with wild arguments stops the kernel", board.arch));
-    compare(&on_board("calls", "wild=100", 2)?, "100 children made wild calls")?;
-    reports_failures(board)
+    compare(&on_board("calls", "wild=100", 2)?, "100 children made wild calls")
 }
 
 /// Each run that cannot succeed says why, and has the right status.

@@ -11,7 +11,7 @@ use smp_mm::vm::{Error, PAGE_SIZE};
 use triomphe::Arc;
 
 fn name_at(space: &Space, address: usize) -> Result<Name> {
-    let mut name: Name = [0; _];
+    let mut name = [0; size_of::<Name>()];
     for (index, byte) in name.iter_mut().enumerate() {
         [*byte] = bytes_at(space, address + index)?;
         if *byte == 0 {

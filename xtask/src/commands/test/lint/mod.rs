@@ -46,6 +46,9 @@ fn run() -> Result {
         deny_warnings(toolchain.cargo("clippy --package smp-mm --features alloc"))?;
         deny_warnings(toolchain.cargo("clippy --package smp-mm-suite --tests"))?;
         deny_warnings(toolchain.cargo("clippy --package smp-mm-board --lib --examples"))?;
+        if board.has_user_mode() {
+            deny_warnings(toolchain.cargo("clippy --package smp-mm-programs"))?;
+        }
     }
     step("clippy: aarch64 with LSE");
     let mut lse = boards::with_lse(Toolchain::for_target(boards::AARCH64.target)?).cargo("clippy");
