@@ -124,17 +124,22 @@ fn a_page_that_is_read_as_it_is_cut_from_a_memory_file_never_gets_a_strangers_sl
 
 #[test]
 fn a_store_during_fsync_is_written_by_it_or_by_the_next() {
-    let written = model(2, |world| {
-        let (file, disk) = world.file(1);
-        let cpu = world.program(Mmap::shared(&file, 0, PAGE_SIZE));
-        cpu.store(AT, 2).unwrap();
-        let state = Rc::new((cpu, file));
-        race(&state, |(cpu, _)| cpu.store(AT, 3).unwrap(), |(_, file)| file.fsync().unwrap());
-        let first = disk.blocks[0].get();
-        state.1.fsync().unwrap();
-        (first, disk.blocks[0].get())
-    });
-    assert_eq!(written, [(2, 3), (3, 3)]);
+    for is_mapped in [true, false] {
+        let written = model(2, move |world| {
+            let (file, disk) = world.file(1);
+            let cpu = world.program(Mmap::shared(&file, 0, PAGE_SIZE));
+            cpu.store(AT, 2).unwrap();
+            if !is_mapped {
+                cpu.space().madvise(AT, PAGE_SIZE, Advice::DontNeed).unwrap();
+            }
+            let state = Rc::new((cpu, file));
+            race(&state, |(cpu, _)| cpu.store(AT, 3).unwrap(), |(_, file)| file.fsync().unwrap());
+            let first = disk.blocks[0].get();
+            state.1.fsync().unwrap();
+            (first, disk.blocks[0].get())
+        });
+        assert_eq!(written, [(2, 3), (3, 3)]);
+    }
 }
 
 #[test]
