@@ -21,6 +21,13 @@ pub fn print_line(descriptor: usize, text: fmt::Arguments<'_>) {
     let _ = writeln!(line, "{text}").and_then(|()| line.flush());
 }
 
+/// Waits until a terminal has sent what was printed. Linux stops at once when its first program ends.
+pub fn drain() {
+    const TCSBRK: usize = 0x5409;
+    // SAFETY: the call touches no memory. It fails where there is nothing to wait for.
+    let _ = unsafe { syscall!(Sysno::ioctl, 1, TCSBRK, 1) };
+}
+
 struct Line {
     descriptor: usize,
     bytes: [u8; 256],

@@ -17,7 +17,7 @@ mod region;
 mod start;
 mod thread;
 
-pub use console::print_line;
+pub use console::{drain, print_line};
 pub use file::File;
 pub use linux_raw_sys::general as linux;
 pub use process::{faults, fork, in_child, nanoseconds, Child, End};

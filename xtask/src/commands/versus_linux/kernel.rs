@@ -16,8 +16,10 @@ use std::time::Instant;
 const MACHINE: &str = "-machine q35 -cpu qemu64 -m 1024 -mem-prealloc -nodefaults -nic none \
                        -no-reboot -display none -monitor none -serial stdio";
 
-/// The checks of the timer and of the time-stamp counter fail on a busy host.
-const LINUX_COMMAND_LINE: &str = "console=ttyS0 panic=-1 reboot=t no_timer_check tsc=reliable --";
+/// On a busy host Linux fails to check its timer, and to measure the rate of the time-stamp counter.
+/// The rate that it is told need not be right, as its clock is scaled to the host's.
+const LINUX_COMMAND_LINE: &str =
+    "console=ttyS0 panic=-1 reboot=t no_timer_check tsc=reliable tsc_early_khz=3000000 --";
 
 const TIME_LIMIT_SECONDS: &str = "600";
 

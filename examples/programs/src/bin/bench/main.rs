@@ -13,7 +13,7 @@ mod meter;
 
 use cases::CASES;
 use meter::Meter;
-use programs::{fork, nanoseconds, println, Args, Child, Result};
+use programs::{drain, fork, nanoseconds, println, Args, Child, Result};
 
 programs::program!(run, ["case", "cpus", "turns"]);
 
@@ -41,5 +41,6 @@ fn run(args: Args) -> Result {
     }
     println!("clock={}", nanoseconds()?);
     println!("bench ok");
+    drain();
     Ok(())
 }
