@@ -6,10 +6,12 @@ use std::pin::{pin, Pin};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Barrier, Mutex, Weak};
 use std::thread;
+use std::time::Duration;
 
 use fastrand::Rng;
+use smp_mm::intrusive::owned::OwnedList;
 
-use crate::churn::{churn, Nodes};
+use crate::churn::{churn, Nodes, Restless};
 use crate::fixture::{batch_of, ids, Arcs, Boxes, Drops, Item, Owned};
 
 /// Runs `body` on four threads that start together. It gets the thread's index.
@@ -32,9 +34,13 @@ fn assert_each_once(mut ids: Vec<usize>, count: usize) {
 
 #[test]
 fn stress_neighbours_are_removed_and_freed_at_once() {
-    let list = pin!(Owned::<Nodes>::new());
+    let list = pin!(OwnedList::<Nodes, Restless>::new());
     let list = list.as_ref();
-    churn(40_000, |node| list.push_front(node).unwrap(), |node| list.remove(node).unwrap());
+    churn(
+        Duration::from_secs(3),
+        |node| list.push_front(node).unwrap(),
+        |node| list.remove(node).unwrap(),
+    );
     assert!(list.lock().is_empty());
 }
 

@@ -12,12 +12,11 @@ use std::pin::Pin;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{ptr, thread};
 
-use churn::{churn, Node, Nodes};
+use churn::{churn, Node, Nodes, Restless};
 use smp_mm::intrusive::List;
-use smp_mm::Host;
 
 /// Publishes a word with no release, and reads it with no acquire.
 fn race() {
@@ -45,16 +44,13 @@ fn use_after_free() {
 
 /// The owning list's stress on the borrowing list, which is the same code with no protection.
 fn free_neighbours() {
-    static LIST: List<'static, Nodes, Host> = List::new();
+    static LIST: List<'static, Nodes, Restless> = List::new();
     let list = Pin::static_ref(&LIST);
     // SAFETY: none: the item is freed before the list, which is the fault.
     let push = |node| list.push_front(unsafe { &*Arc::into_raw(node) }).unwrap();
     // SAFETY: this takes back the count that `push` left.
     let remove = |node: &Node| list.remove(node).map(|()| unsafe { Arc::from_raw(node) }).unwrap();
-    let start = Instant::now();
-    while start.elapsed() < Duration::from_secs(120) {
-        churn(10_000, push, remove);
-    }
+    churn(Duration::from_secs(120), push, remove);
 }
 
 /// It leaks many blocks, since a stale pointer on the stack can hide one.
