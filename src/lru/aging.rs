@@ -18,7 +18,7 @@ impl<K: Kernel> PageHandle<K> {
     /// inactive list to the active one. On a page that is both already, it writes nothing.
     ///
     /// On an [adaptive](Lru::adaptive) LRU it only counts, up to three, and then writes nothing.
-    #[inline]
+    #[inline(always)]
     #[doc(alias = "mark_page_accessed")]
     pub fn mark_accessed(&self) {
         if !self.is_referenced() {

@@ -51,6 +51,11 @@ impl<M: Machine> Frame<M> {
         self.has(EXCLUSIVE)
     }
 
+    #[inline]
+    pub(super) fn is_shared(self) -> bool {
+        self.has(SHARED)
+    }
+
     /// Under the lock of the page's entry, a `false` stays so.
     #[inline]
     pub(super) fn is_pinned(self) -> bool {

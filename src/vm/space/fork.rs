@@ -11,9 +11,13 @@ use super::Space;
 use crate::arch::atomic::Ordering::Relaxed;
 use crate::vm::anon::Name;
 use crate::vm::error::Lower;
+use crate::vm::format::Flags;
 use crate::vm::heap::Shared;
-use crate::vm::table::{Gather, Leaf, Pte, Tables, MLOCKED, WRITABLE};
+use crate::vm::table::{each_page, Gather, Leaf, Pte, Tables, MLOCKED, WRITABLE};
 use crate::vm::{Error, Machine, PAGE_SIZE};
+
+/// What a child's entry never has of its parent's.
+const LEFT_OUT: Flags = WRITABLE.with(MLOCKED, true);
 
 impl<M: Machine> Space<M> {
     /// A new space with the same mappings. Private pages are shared until either side writes, but a
@@ -90,22 +94,15 @@ impl<M: Machine> Space<M> {
 /// out pinned pages, and says whether there are any.
 fn share<M: Machine>(from: &mut Leaf<M>, to: &mut Leaf<M>, range: Range<usize>) -> bool {
     let (vm, family, mut has_pins) = (from.tables().vm, from.tables().family, false);
-    for address in range.step_by(PAGE_SIZE) {
+    for address in each_page(range) {
         match from.entry(address) {
+            Ok(page) if page.frame.is_shared() => to.map_too(address, &page, LEFT_OUT),
             Ok(page) if !page.frame.is_anonymous() => {}
+            Ok(page) if page.frame.is_pinned() => has_pins = true,
             Ok(page) => {
-                // Only an exclusive page is pinned or writable.
-                let (was_exclusive, flags) = (page.frame.is_exclusive(), page.flags);
-                if was_exclusive && page.frame.is_pinned() {
-                    has_pins = true;
-                    continue;
-                } else if was_exclusive {
-                    page.frame.rename(Name::Shared { family, address });
-                }
-                to.map_too(address, &page, flags - WRITABLE - MLOCKED);
-                if was_exclusive {
-                    from.update(address, |flags| flags - WRITABLE);
-                }
+                page.frame.rename(Name::Shared { family, address });
+                to.map_too(address, &page, LEFT_OUT);
+                from.update(address, |flags| flags - WRITABLE);
             }
             Err(Pte::Empty | Pte::Migrating) => {}
             Err(Pte::Swapped(slot)) => to.map_slot(address, vm.slot_of_entry(slot)),

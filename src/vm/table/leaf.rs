@@ -13,7 +13,7 @@ use core::mem::{self, ManuallyDrop};
 use core::ops::{Deref, Range};
 use core::ptr;
 
-use super::{index, Entries, Tables};
+use super::{each_page, index, Entries, Tables};
 use crate::arch::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::page::Releaser;
 use crate::primitives::wait::{address, flag_and_sleep, wake_all};
@@ -92,6 +92,8 @@ pub(in crate::vm) struct Mapped<'a, M: Machine> {
     page: ManuallyDrop<Handle<M>>,
     pub(in crate::vm) frame: Frame<M>,
     pub(in crate::vm) flags: Flags,
+    /// The entry itself.
+    word: usize,
     leaf: PhantomData<&'a Leaf<M>>,
 }
 
@@ -224,12 +226,13 @@ impl<M: Machine> Leaf<M> {
     /// The page that the entry owns a reference to, or else what it holds.
     #[inline(always)]
     pub(in crate::vm) fn entry(&self, address: usize) -> Result<Mapped<'_, M>, Pte> {
-        match self.get(address) {
+        let word = self.entries.load(address, 0);
+        match Pte::decode::<M>(word) {
             Pte::Page(frame, flags) if !flags.contains(BORROWED) => {
                 let frame = self.table.near(frame);
                 // SAFETY: the entry keeps its reference while we are borrowed, and this is never dropped.
                 let page = ManuallyDrop::new(unsafe { frame.adopt() });
-                Ok(Mapped { page, frame, flags, leaf: PhantomData })
+                Ok(Mapped { page, frame, flags, word, leaf: PhantomData })
             }
             other => Err(other),
         }
@@ -288,10 +291,16 @@ impl<M: Machine> Leaf<M> {
         self.map_frame(address, page.pfn(), page, flags);
     }
 
-    /// As [`map`](Self::map), for the page of another leaf's entry.
+    /// Makes an empty entry map the `page` of another leaf's entry, less the flags in `without`. Its
+    /// code is visible already.
     #[inline(always)]
-    pub(in crate::vm) fn map_too(&mut self, address: usize, page: &Mapped<'_, M>, flags: Flags) {
-        self.map_frame(address, page.frame.number(), Handle::clone(page), flags);
+    pub(in crate::vm) fn map_too(&mut self, address: usize, page: &Mapped<'_, M>, without: Flags) {
+        debug_assert!(self.get(address) == Pte::Empty);
+        mem::forget(Handle::clone(page));
+        match page.flags & without {
+            Flags::NONE => self.entries.store(address, 0, page.word),
+            _ => self.entries.set(address, Pte::Page(page.frame.number(), page.flags - without)),
+        }
     }
 
     #[inline(always)]
@@ -349,7 +358,7 @@ impl<M: Machine> Leaf<M> {
     #[inline(always)]
     pub(in crate::vm) fn unmap(&mut self, range: Range<usize>) {
         let (entries, mut first, mut last) = (self.entries, usize::MAX, 0);
-        for address in range.step_by(PAGE_SIZE) {
+        for address in each_page(range) {
             match entries.get(address) {
                 Pte::Empty => continue,
                 Pte::Page(_, flags) if flags.contains(BORROWED) => entries.set(address, Pte::Empty),
@@ -374,7 +383,7 @@ impl<M: Machine> Leaf<M> {
     /// As [`unmap`](Self::unmap), in a space that no CPU can enter any more, so with no flush.
     pub(in crate::vm) fn discard(&mut self, range: Range<usize>) {
         let mut releaser = Releaser::new();
-        for address in range.step_by(PAGE_SIZE) {
+        for address in each_page(range) {
             match self.entry(address) {
                 Ok(page) => releaser.put(self.take(address, page)),
                 Err(Pte::Empty) => {}
@@ -472,7 +481,7 @@ impl<M: Machine> Leaf<M> {
         let mut releaser = Releaser::new();
         let doomed = mem::take(&mut self.doomed);
         let range = self.address_of(doomed.start.into())..self.address_of(doomed.end.into());
-        for address in range.step_by(PAGE_SIZE) {
+        for address in each_page(range) {
             if let Some(page) = self.page(address).filter(|page| !page.flags.contains(Flags::USER))
             {
                 let page = self.take(address, page);

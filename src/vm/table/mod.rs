@@ -60,6 +60,12 @@ pub(super) fn around<M: Machine>(address: usize, level: u32) -> Range<usize> {
     start..start.saturating_add(span::<M>(level))
 }
 
+/// The address of each page of the aligned `range`. It compiles to a shorter loop than `step_by`.
+#[inline(always)]
+pub(super) fn each_page(range: Range<usize>) -> impl Iterator<Item = usize> {
+    (range.start / PAGE_SIZE..range.end / PAGE_SIZE).map(|page| page * PAGE_SIZE)
+}
+
 /// The entries of a table. Invariant: they fill a frame of a run.
 struct Entries<M>(*mut u8, PhantomData<M>);
 
