@@ -134,6 +134,17 @@ fn a_riscv_kernel_keeps_the_firmware_unless_it_takes_its_place() {
 }
 
 #[test]
+fn a_program_goes_to_each_machine_in_the_way_that_it_takes_one() {
+    for (machine, option) in
+        [(X86_64, "-fw_cfg name=opt/smp-mm/program,file="), (RISCV, "-initrd ")]
+    {
+        let (_, output) =
+            run_image(&elf(machine, 0), r#"echo "$all""#, "--program Cargo.toml IMAGE");
+        assert!(output.contains(&format!("{option}Cargo.toml ")), "{output}");
+    }
+}
+
+#[test]
 fn bad_arguments_are_named() {
     for (words, message) in [
         ("", "no kernel was given"),
@@ -144,6 +155,7 @@ fn bad_arguments_are_named() {
         ("IMAGE --fast", "unknown option `--fast`"),
         ("IMAGE --skip", "--skip needs a value"),
         ("--qemu no-such-qemu IMAGE", "cannot start no-such-qemu"),
+        ("--program no-such-program IMAGE", "no-such-program: "),
         ("no-such-kernel", "no-such-kernel: "),
     ] {
         expect(run(THREE_TESTS, words), 2, &[message]);
