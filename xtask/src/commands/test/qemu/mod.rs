@@ -36,7 +36,8 @@ fn test_board(board: &Board) -> Result {
     passes(toolchain.cargo("test --quiet --release").env("SMP_MM_CPUS", "4"))?;
     for cpus in [1, MAX_CPUS] {
         step(format_args!("{}: starting and interrupting {cpus} cpus", board.arch));
-        let mut suite = toolchain.cargo(SUITE);
+        // Naming the package would change its features, and so build it again.
+        let mut suite = toolchain.cargo("test --quiet --release --test suite");
         suite.args(["--", "machine::a_job", "machine::an_ipi", "machine::the_timer"]);
         passes(suite.env("SMP_MM_CPUS", cpus.to_string()))?;
     }
