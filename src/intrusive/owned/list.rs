@@ -28,8 +28,8 @@ pub struct OwnedList<A: OwnedAdapter, P: Platform, const N: usize = SLOTS> {
 
 // SAFETY: as with a mutex, a shared list moves pointers between CPUs, and lends its items only to
 // the holder of its guard.
-unsafe impl<A: OwnedAdapter<Pointer: Send>, P: Platform, const N: usize> Sync
-    for OwnedList<A, P, N>
+unsafe impl<A: OwnedAdapter, P: Platform, const N: usize> Sync for OwnedList<A, P, N> where
+    A::Pointer: Send
 {
 }
 
