@@ -33,8 +33,8 @@ unsafe impl Machine for Board {
         ipi::call(flush.cpus(), space::flush_all);
     }
 
-    fn flush_local(&self, address: usize) {
-        space::flush_page(address);
+    fn flush_local(&self, _: usize) {
+        space::flush_all();
     }
 
     fn sync_code(&self, frame: usize) {
