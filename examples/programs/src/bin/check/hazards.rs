@@ -17,6 +17,7 @@ pub fn check() -> Result {
     a_child_that_unprotects_a_page_gets_its_own()?;
     untouched_shared_memory_is_shared_with_a_child()?;
     an_inaccessible_page_keeps_its_contents()?;
+    an_inaccessible_page_is_freed()?;
     a_page_that_is_only_writable_takes_a_store()?;
     a_mapping_ends_with_the_last_page_of_its_file()?;
     truncation_zeroes_the_rest_of_a_page()?;
@@ -58,7 +59,6 @@ fn untouched_shared_memory_is_shared_with_a_child() -> Result {
     page.unmap()
 }
 
-/// A program cannot see that the frame is freed. The kernel counts its frames at the end.
 fn an_inaccessible_page_keeps_its_contents() -> Result {
     let page = Region::zeros(1)?;
     page.store(0, 0, 7);
@@ -66,11 +66,23 @@ fn an_inaccessible_page_keeps_its_contents() -> Result {
     expect("a load under PROT_NONE", in_child(|| page.load(0, 0))?, End::SegmentationFault);
     page.protect(READ_WRITE)?;
     expect("the page after PROT_NONE", page.load(0, 0), 7);
-    page.protect(PROT_NONE)?;
-    page.unmap()?;
-    page.mmap(READ_WRITE, MAP_PRIVATE | MAP_FIXED, Source::Zeros)?;
-    expect("a new page where one was unmapped under PROT_NONE", page.load(0, 0), 0);
     page.unmap()
+}
+
+/// A kernel with fewer frames than this maps in all would run out if it kept them.
+fn an_inaccessible_page_is_freed() -> Result {
+    let (region, mut old_words) = (Region::vacant(64)?, 0);
+    for _ in 0..16 {
+        region.mmap(READ_WRITE, MAP_PRIVATE | MAP_FIXED, Source::Zeros)?;
+        for page in 0..region.pages() {
+            old_words += region.load(page, 0);
+            region.store(page, 0, 1);
+        }
+        region.protect(PROT_NONE)?;
+        region.unmap()?;
+    }
+    expect("what is left of 1024 pages that were unmapped under PROT_NONE", old_words, 0);
+    Ok(())
 }
 
 fn a_page_that_is_only_writable_takes_a_store() -> Result {
