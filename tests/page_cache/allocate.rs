@@ -79,7 +79,10 @@ fn it_never_waits_for_its_own_caller() {
     let (machine, cache) = full_of_dirty_pages(1);
     let nested =
         || assert_eq!(allocate(machine, &mut Hooks::default()), Err(AllocateError::WouldBlock));
-    let written = cache.get(0).unwrap().lock().write_back(|_| Err(nested()));
+    let written = cache.get(0).unwrap().lock().write_back(|_| {
+        nested();
+        Err(())
+    });
     assert_eq!(written, Err(()));
     assert_eq!(cache.fsync(.., |_| nested(), |write| (nested(), write.finish(true)).1), Ok(()));
     dirty_all(&cache);

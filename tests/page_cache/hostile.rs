@@ -214,7 +214,11 @@ fn use_every_call(table: Table, lru: &'static Lru<Faulty>, cache: &mut Option<Pa
     file.attach(1_u8).unwrap();
     assert_eq!(get(0).file::<u8>().as_deref(), Some(&1));
     get(0).lock().migrate(&claim().unwrap(), |_, _| burn()).unwrap();
-    get(64).lock().write_back(|_| Ok::<(), ()>(burn())).unwrap();
+    let write = |_: &LockedPage<Faulty>| {
+        burn();
+        Ok::<(), ()>(())
+    };
+    get(64).lock().write_back(write).unwrap();
     file.evict(64).unwrap();
     file.fsync(..2, |_| burn(), |write| (burn(), write.finish(true)).0).unwrap();
     get(1).mark_accessed();

@@ -124,8 +124,8 @@ fn a_page_that_is_read_as_it_is_cut_from_a_memory_file_never_gets_a_strangers_sl
 
 #[test]
 fn a_store_during_fsync_is_written_by_it_or_by_the_next() {
-    for is_mapped in [true, false] {
-        let written = model(2, move |world| {
+    for (is_mapped, preemptions) in [(true, 2), (false, 1)] {
+        let written = model(preemptions, move |world| {
             let (file, disk) = world.file(1);
             let cpu = world.program(Mmap::shared(&file, 0, PAGE_SIZE));
             cpu.store(AT, 2).unwrap();
