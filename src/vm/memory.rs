@@ -137,7 +137,7 @@ impl<M: Machine> Vm<M> {
 
     /// Gives anonymous memory a device of `slots` pages to be swapped to, for good.
     ///
-    /// It takes about 14 bytes a slot from the heap now, so that swapping needs none later.
+    /// It takes 25 KiB and 14 bytes a slot from the heap now, so that swapping needs none later.
     ///
     /// # Errors
     ///
@@ -153,7 +153,8 @@ impl<M: Machine> Vm<M> {
     }
 
     /// Gives every later [`new_space`](Self::new_space), and its forks, the words of `entries` that
-    /// are not zero in its top-level table. The layer never follows them.
+    /// are not zero in its top-level table. The layer never follows them. The tables below them may
+    /// change, but not the words themselves, so pass a copy of a root that is in use.
     ///
     /// # Errors
     ///

@@ -64,6 +64,9 @@ impl<M: Machine> Space<M> {
     ///
     /// It waits for no change to another mapping. It may reclaim, and sleep for I/O.
     ///
+    /// It judges the access as the program's. For one of the kernel's that SUM, SMAP or PAN forbids,
+    /// it would return `Ok` each time, so rule that out first.
+    ///
     /// # Errors
     ///
     /// Why the access cannot be made. [`FaultError::signal`] says what Linux would send.
