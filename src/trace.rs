@@ -75,4 +75,4 @@ macro_rules! traced {
 
 traced!(AtomicPtr<T>, *mut T, swap);
 traced!(AtomicU32, u32, swap fetch_add fetch_sub fetch_and fetch_or);
-traced!(AtomicUsize, usize, fetch_add fetch_sub fetch_max);
+traced!(AtomicUsize, usize, fetch_add fetch_sub fetch_and fetch_or fetch_max);
