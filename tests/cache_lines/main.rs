@@ -92,6 +92,15 @@ fn faults_share_a_written_line_only_if_they_are_in_the_same_vma() {
 }
 
 #[test]
+fn faults_in_different_vmas_of_a_space_without_counters_share_no_written_line() {
+    let space = AddressSpace::new(rcu());
+    (1..CPUS).for_each(|n| space.write().map(n << 12, 4096, Region(n)).unwrap());
+    // One VMA more would bring the counters, so one CPU is idle.
+    let fault = |cpu: usize, _| drop((cpu != 0).then(|| space.fault(cpu << 12).unwrap()));
+    assert_eq!(shared_writes("fault, different VMAs of a small space", fault), 0.0);
+}
+
+#[test]
 fn removals_share_a_written_line_only_if_their_pages_are_neighbours() {
     let removals = |name, locking, which: fn(usize, usize) -> usize| {
         let (lru, pages) = full_lru(locking, ITEMS);

@@ -125,6 +125,18 @@ fn a_fault_needs_no_lock_while_the_tree_is_rebuilt_around_its_vma() {
     });
 }
 
+fn every_cpus_faults_in_one_vma_are_counted() {
+    Process::run(|process| {
+        let faults = AtomicUsize::new(0);
+        stress(100, |_, _| {
+            (0..16).for_each(|_| process.check(0, &process.space.fault(0).unwrap()));
+            faults.fetch_add(16, Relaxed);
+            true
+        });
+        assert_eq!(process.space.stats().fast_hits, faults.into_inner());
+    });
+}
+
 fn an_interrupt_faults_without_waiting_for_the_code_that_it_interrupts() {
     Process::run(|process| {
         let (found, refused) = (AtomicUsize::new(0), AtomicUsize::new(0));
@@ -153,5 +165,6 @@ fn an_interrupt_faults_without_waiting_for_the_code_that_it_interrupts() {
 board::tests![
     a_mapped_page_is_always_found_while_every_cpu_remaps,
     a_fault_needs_no_lock_while_the_tree_is_rebuilt_around_its_vma,
+    every_cpus_faults_in_one_vma_are_counted,
     an_interrupt_faults_without_waiting_for_the_code_that_it_interrupts,
 ];

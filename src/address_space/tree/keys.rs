@@ -61,17 +61,37 @@ impl Keys {
         Key(self.0[rank].load(Relaxed))
     }
 
-    /// The rank of the highest start at or below `address`, or else 0. It has no branch. While the
-    /// keys change it may give any rank.
+    /// How many of the keys at `ranks` start at or below `address`. It has no branch.
     #[inline(always)]
-    pub(super) fn search(&self, address: usize) -> usize {
-        let reached = |rank: usize| usize::from(self.get(rank).0 <= address | LOW_BITS);
-        let group = GROUP * (1..FANOUT / GROUP).map(|at| reached(GROUP * at)).sum::<usize>();
-        group + (1..GROUP).map(|at| reached(group + at)).sum::<usize>()
+    fn reached(&self, address: usize, ranks: impl Iterator<Item = usize>) -> usize {
+        ranks.map(|rank| usize::from(self.get(rank).0 <= address | LOW_BITS)).sum()
     }
 
-    /// The key with the highest start at or below `address`, or else any. It misses no key that
-    /// one step shifts meanwhile.
+    /// The first rank of the group that [`find`](Self::find) picks from.
+    #[inline(always)]
+    fn group(&self, address: usize) -> usize {
+        GROUP * self.reached(address, (1..FANOUT / GROUP).map(|at| GROUP * at))
+    }
+
+    /// The key with the highest start at or below `address`, or else the first. While the keys
+    /// change it may give any.
+    #[inline(always)]
+    pub(super) fn find(&self, address: usize) -> Key {
+        let group = self.group(address);
+        // Choosing among the loaded keys is quicker than loading the one at their `rank`.
+        let pick = |best: Key, key: Key| if key.0 <= address | LOW_BITS { key } else { best };
+        (1..GROUP).map(|at| self.get(group + at)).fold(self.get(group), pick)
+    }
+
+    /// The rank of that key.
+    #[inline(always)]
+    pub(super) fn rank(&self, address: usize) -> usize {
+        let group = self.group(address);
+        group + self.reached(address, (1..GROUP).map(|at| group + at))
+    }
+
+    /// As [`find`](Self::find), but it misses no key that one step shifts meanwhile. If none is low
+    /// enough it gives any.
     pub(super) fn scan(&self, address: usize) -> Key {
         let top = address | LOW_BITS;
         // A key is in its new place before it leaves the old, so one of the two passes meets it.

@@ -91,7 +91,7 @@ impl Tree {
         _section: &RcuGuard<'_, P>,
     ) -> Option<(Item, Route)> {
         match lookup {
-            Lookup::Quick => self.descend(|node| node.slot(node.search(address))),
+            Lookup::Quick => self.descend(|node| node.find(address)),
             Lookup::Careful => self.descend(|node| node.scan(address)),
             Lookup::Again(route) => {
                 let mut next = route.slots();
@@ -164,7 +164,7 @@ impl<'a> Reader<'a> {
         // No entry starts this high, and free slots must not match.
         let address = address.min(VACANT - 1);
         let place = self.0.root.get().node().map(|mut node| loop {
-            let rank = node.search(address);
+            let rank = node.rank(address);
             match node.link(rank).node() {
                 Some(child) => node = child,
                 None => break (node, rank + usize::from(node.start(rank) <= address)),

@@ -115,15 +115,6 @@ impl Length {
     }
 }
 
-/// Starts to fetch a link's cache line for reading.
-#[inline(always)]
-fn prefetch(link: &AtomicLink) {
-    // A model would try every value that the load can read.
-    if !MODELLED {
-        link.0.load(Relaxed);
-    }
-}
-
 impl Node {
     fn new() -> Self {
         Self {
@@ -138,24 +129,37 @@ impl Node {
         }
     }
 
-    /// The rank of the highest start at or below `address`, or else 0. While the writer changes
-    /// this node it may give any rank.
+    /// Starts to fetch the links, which then arrive together with the keys.
     #[inline(always)]
-    pub(super) fn search(&self, address: usize) -> usize {
-        // The links then arrive together with the keys.
-        prefetch(&self.links[0]);
-        prefetch(&self.links[FANOUT / 2]);
-        self.keys.search(address)
+    fn prefetch_links(&self) {
+        // A model would try every value that the loads can read.
+        if !MODELLED {
+            self.links[0].0.load(Relaxed);
+            self.links[FANOUT / 2].0.load(Relaxed);
+        }
     }
 
-    /// The slot of the highest start at or below `address`, whatever the writer does to the other
-    /// entries.
+    /// The rank of the highest start at or below `address`, or else 0.
+    #[inline(always)]
+    pub(super) fn rank(&self, address: usize) -> usize {
+        self.prefetch_links();
+        self.keys.rank(address)
+    }
+
+    /// The slot of that start. While the writer changes this node it may give any.
+    #[inline(always)]
+    pub(super) fn find(&self, address: usize) -> usize {
+        self.prefetch_links();
+        self.keys.find(address).slot()
+    }
+
+    /// As [`find`](Self::find), whatever the writer does to the other entries.
     pub(super) fn scan(&self, address: usize) -> usize {
         self.steps.retry(|| self.keys.scan(address), |_| false).slot()
     }
 
     #[inline(always)]
-    pub(super) fn slot(&self, rank: usize) -> usize {
+    fn slot(&self, rank: usize) -> usize {
         self.keys.get(rank).slot()
     }
 
