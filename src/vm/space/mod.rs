@@ -11,6 +11,7 @@ mod look;
 mod map;
 mod options;
 mod remap;
+mod resolve;
 mod user;
 
 use core::fmt;

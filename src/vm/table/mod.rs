@@ -9,12 +9,14 @@
 mod gather;
 mod leaf;
 mod prune;
+mod pte;
 
 use core::marker::PhantomData;
 use core::ops::Range;
 
 pub(super) use gather::Gather;
-pub(super) use leaf::{Leaf, Pte, BORROWED, MLOCKED, RIGHTS, WRITABLE};
+pub(super) use leaf::Leaf;
+pub(super) use pte::{Pte, BORROWED, MLOCKED, RIGHTS, WRITABLE};
 
 use super::format::Format;
 use super::frame::Frame;
