@@ -9,7 +9,7 @@ use crate::address_space::editor::Editor;
 use crate::address_space::{AddressSpace, Error};
 use crate::Platform;
 
-impl<T, P: Platform> WriteGuard<'_, T, P> {
+impl<'a, T, P: Platform> WriteGuard<'a, T, P> {
     /// A new space with the same options and ranges, whose data comes from `copy`. A VMA for which
     /// that returns `None` is left out.
     ///

@@ -8,7 +8,7 @@ use super::WriteGuard;
 use crate::address_space::{Error, Mapping};
 use crate::Platform;
 
-impl<T, P: Platform> WriteGuard<'_, T, P> {
+impl<'a, T, P: Platform> WriteGuard<'a, T, P> {
     /// Extends the VMA that covers `address` down to `start`, as a stack grows, and lends its data
     /// for any offset in it to be corrected. A VMA that starts there or lower keeps its range.
     ///
