@@ -18,7 +18,7 @@ use smp_mm::address_space::Error::{Aborted, Unmapped, WouldBlock};
 use smp_mm::address_space::Mapping;
 
 use crate::support::{bounded_model, race};
-use fixture::{fault, map, protect, seen, space, unmap, Space, PAGE};
+use fixture::{fault, large_space, map, protect, seen, space, unmap, Space, PAGE};
 
 #[test]
 fn a_fault_comes_before_an_unmap_or_finds_nothing() {
@@ -60,6 +60,19 @@ fn a_fault_does_not_take_a_vma_that_is_reused_for_another_range() {
         race(&space, [|it| fault(it, 1), relocate])[0]
     });
     assert_eq!(outcomes, [None, Some((1, 2, 1))]);
+}
+
+#[test]
+fn a_fault_that_has_found_a_vma_in_its_last_life_sees_it_whole_in_the_next() {
+    let outcomes = bounded_model(1, || {
+        let replace = |space: &&'static Space| {
+            unmap(&mut space.write(), 0..1).unwrap();
+            map(&mut space.write(), 0..1, 2);
+            None
+        };
+        race(&Rc::new(large_space()), [|it| fault(it, 0), replace])[0]
+    });
+    assert_eq!(outcomes, [Some((0, 1, 1)), Some((0, 1, 2))]);
 }
 
 #[test]

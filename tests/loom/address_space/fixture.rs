@@ -91,6 +91,12 @@ pub fn space(vmas: impl IntoIterator<Item = (Range<usize>, u32)>) -> &'static Sp
     space_on(keep(Quarantine::default()), vmas)
 }
 
+/// A space that counts by CPU. In a smaller one, a fault's fence for counting would hide the stamp's
+/// orderings.
+pub fn large_space() -> &'static Space {
+    space([(0..1, 1), (2..3, 1), (4..5, 1)])
+}
+
 /// As [`space`], with memory from `heap`.
 pub fn space_on(
     heap: &'static Quarantine,

@@ -4,7 +4,7 @@
 
 use std::rc::Rc;
 
-use super::fixture::{fault, protect, seen, space, Seen, Space};
+use super::fixture::{fault, large_space, protect, seen, space, Seen, Space};
 use crate::support::{bounded_model, race};
 
 fn try_fault(space: &&'static Space) -> Option<Seen> {
@@ -17,12 +17,6 @@ fn change(space: &&'static Space) -> Option<Seen> {
     None
 }
 
-/// A space that counts by CPU. In a smaller one, a fault's fence for counting would hide the stamp's
-/// orderings.
-fn large_space() -> &'static Space {
-    space([(0..1, 1), (2..3, 1), (4..5, 1)])
-}
-
 #[test]
 fn a_fault_that_finds_the_stamp_out_of_date_sees_the_change() {
     let outcomes = bounded_model(2, || race(&Rc::new(large_space()), [try_fault, change])[0]);
@@ -31,7 +25,7 @@ fn a_fault_that_finds_the_stamp_out_of_date_sees_the_change() {
 
 #[test]
 fn a_fault_that_finds_the_stamp_erased_by_another_sees_the_change() {
-    let outcomes = bounded_model(1, || {
+    let outcomes = bounded_model(2, || {
         let space = Rc::new(large_space());
         let [first, _, second] = race(&space, [try_fault, change, try_fault]);
         // A fault that is turned away counts as 0.

@@ -5,7 +5,7 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use smp_mm::vm::{Mmap, PAGE_SIZE};
+use smp_mm::vm::{Access, Mmap, PAGE_SIZE};
 
 use super::fixture::{model, race, AT, BESIDE};
 
@@ -62,6 +62,23 @@ fn two_threads_that_write_to_one_shared_page_make_one_copy() {
         }
         drop(cpus);
         assert_eq!(world.enter(&child, 0).try_load(AT), Some(1));
+    });
+}
+
+#[test]
+fn a_copy_lets_go_of_the_old_page_only_once_no_tlb_has_it() {
+    model(1, |world| {
+        let parent = world.running();
+        let child = world.fork(&parent);
+        assert_eq!(parent.try_load(AT), Some(1));
+        race(
+            &Rc::new((parent, child)),
+            |(parent, _)| parent.space().fault(AT, Access::Write).unwrap(),
+            |(parent, child)| {
+                child.store(AT, 2).unwrap();
+                assert_ne!(parent.try_load(AT), Some(2));
+            },
+        );
     });
 }
 

@@ -140,6 +140,32 @@ fn a_slot_is_written_again_only_after_its_last_user_has_read_it() {
     }
 }
 
+/// A file's page is dirtied before its slot is freed, and that is a full barrier. Here there is none.
+#[test]
+fn a_slot_is_written_again_only_after_a_fault_has_read_it() {
+    model(1, |world| {
+        let swap = world.add_swap(3);
+        let old = world.enter(&world.space(Mmap::anonymous(PAGE_SIZE)), 1);
+        old.store(AT, 1).unwrap();
+        page_out(&old);
+        page_out(&world.running());
+        // A page stays in the swap cache, whose last node would go with a barrier too.
+        swap.declines.set(true);
+        let _stays = {
+            let cpu = world.running();
+            page_out(&cpu);
+            cpu.space().clone()
+        };
+        swap.declines.set(false);
+        let new = memory_file(world, 2);
+        let state = Rc::new((world.program(Mmap::shared(&new, 0, PAGE_SIZE)), old));
+        assert_eq!(state.0.load(AT), Ok(2));
+        swap.hesitates.set(true);
+        race(&state, |(cpu, _)| page_out(cpu), |(_, old)| assert_eq!(old.load(AT), Ok(1)));
+        assert_eq!(first_byte(&new), 2);
+    });
+}
+
 #[test]
 fn a_fault_waits_for_the_read_that_has_the_last_frame() {
     model(1, |world| {
