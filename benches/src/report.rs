@@ -71,11 +71,12 @@ impl Outcome {
     }
 }
 
-/// `page` with its table of results replaced: a line for each case and size.
+/// `page` with its table of results replaced: a line for each case and size that has an aim.
 pub fn update_page(page: &str, outcomes: &[Outcome]) -> Option<String> {
     let (before, rest) = page.split_once(SUMMARY_HEAD)?;
     let mut text = format!("{before}{SUMMARY_HEAD}");
-    for runs in outcomes.chunk_by(|a, b| (&a.case, a.size) == (&b.case, b.size)) {
+    let cases = outcomes.chunk_by(|a, b| (&a.case, a.size) == (&b.case, b.size));
+    for runs in cases.filter(|runs| runs.iter().any(|run| run.aim.is_some())) {
         let Outcome { case, size, nanos: [ours, _], bytes, .. } = &runs[0];
         let mut peers: Vec<_> = runs.iter().map(|run| run.peer.as_str()).collect();
         peers.dedup();
@@ -150,5 +151,6 @@ fn a_row_survives_json_and_replaces_only_the_table_of_a_page() {
     let cell = "**1.50** (1.00 to 2.50)";
     let row = format!("| case | 8 | peer | 10.0 | {cell} |  | {cell} | 2, missed |");
     assert_eq!(update_page(&page("| old |\n| older |"), &rows), Some(page(&row)));
+    assert_eq!(update_page(&page(&row), &rows[..1]), Some(page("").replacen("\n\n", "\n", 1)));
     assert_eq!(update_page("a", &rows), None);
 }
