@@ -16,7 +16,6 @@ use crate::support::{bounded_model, race, Plain};
 /// What the threads share besides the world. Each takes its own part out, unseen by loom.
 #[derive(Default)]
 struct Parts {
-    lru: Box<Lru<LoomKernel>>,
     held: Cell<Option<Handle>>,
     locked: Cell<Option<Locked>>,
     mapped: Cell<Option<Handle>>,
@@ -25,6 +24,8 @@ struct Parts {
     doomed: Cell<Option<ManuallyDrop<Cache>>>,
     disk: Plain,
     told: RefCell<Vec<(u64, usize)>>,
+    /// Dropped last, since the put of a handle above may take its page off.
+    lru: Box<Lru<LoomKernel>>,
 }
 
 type Memory = World<Parts>;
