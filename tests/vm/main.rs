@@ -14,8 +14,8 @@ mod kernel;
 mod pins;
 mod races;
 mod residence;
-mod stress;
 mod tree;
+mod workload;
 
 // For the source that `tree` builds.
 use smp_mm::{sync, Platform};

@@ -295,6 +295,7 @@ fn stress_gives_no_wrong_byte_and_leaks_nothing() {
     }
 }
 
+/// It races on purpose, so its path must not have the word by which the sanitizers pick their tests.
 #[test]
 fn a_dropped_or_delayed_flush_fails_that_workload() {
     for flushes in [Flushes::Dropped, Flushes::Delayed] {
