@@ -3,8 +3,8 @@
 //! The tests and examples that run on the host.
 
 use super::Part;
-use crate::process::{cargo, step, Run};
-use crate::{root, sources, Result};
+use crate::process::{cargo, command, step, Run};
+use crate::{root, sources, target_dir, Result};
 
 pub(super) const PART: Part = Part { about: "tests, doctests and examples on this machine", run };
 
@@ -15,7 +15,8 @@ fn run() -> Result {
         // A folder in there is a package of its own.
         if let Some(name) = file.file_stem().filter(|_| file.parent() == Some(&examples)) {
             step(format_args!("example {}", name.display()));
-            cargo("run --quiet --release --all-features --example").arg(name).run()?;
+            // That has built it. `cargo run` would build it again, with other features.
+            command(target_dir("release/examples").join(name)).run()?;
         }
     }
     Ok(())

@@ -27,7 +27,7 @@ registry! { PARTS: [Part] = PART in
 
 /// The parts that share no build with the rest, and so run beside them. Alone, the rest would leave a
 /// third of two cores idle.
-const BESIDE: [&str; 6] = ["loom", "sanitize", "asm", "lines", "vendor", "package"];
+const BESIDE: [&str; 7] = ["loom", "sanitize", "asm", "api", "lines", "vendor", "package"];
 
 /// Set for the process that runs one of those, which then prints no summary.
 const IS_BESIDE: &str = "SMP_MM_BESIDE";
