@@ -25,8 +25,8 @@ registry! { PARTS: [Part] = PART in
     user,
 }
 
-/// The parts that share no build with the rest, and so run beside them. Alone, the rest would leave a
-/// third of two cores idle.
+/// The parts that build the library in directories of their own, and so can run beside the rest. Those
+/// often leave a core idle.
 const BESIDE: [&str; 7] = ["loom", "sanitize", "asm", "api", "lines", "vendor", "package"];
 
 /// Set for the process that runs one of those, which then prints no summary.
